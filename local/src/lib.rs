@@ -1,0 +1,1 @@
+//! The three services in one process.
