@@ -1,0 +1,7 @@
+//! What the tests of several crates share: finding their prerequisites, and owning their processes.
+
+mod prerequisite;
+mod process;
+
+pub use prerequisite::{cluster_url, program, shared, skip};
+pub use process::{Process, free_port, in_network_namespace, wait_until};
