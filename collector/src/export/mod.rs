@@ -1,0 +1,1 @@
+//! Delivers stored parts to Elasticsearch or OpenSearch, exactly once.
