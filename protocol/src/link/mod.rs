@@ -1,0 +1,231 @@
+//! The reader's side of a link. It follows no redirect and uses no proxy, so credentials reach only
+//! the server that they are for.
+
+mod endpoint;
+mod error;
+mod received;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+pub use reqwest::Method;
+use reqwest::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::timeout;
+pub use url::Url;
+
+pub use endpoint::{Credentials, Endpoint, address_urls, is_loopback_host, parse_url};
+pub use error::{LinkError, LinkErrorKind};
+pub use received::{MAX_PAGE_ITEMS, Received, count_items};
+
+use self::received::{damaged, too_large};
+use crate::SetupError;
+use crate::answer::Encoding;
+use crate::page::{MAX_PAGE_BYTES, WINDOWS_PATH};
+use crate::simple::{ErrorBody, IDEMPOTENCY_KEY};
+
+/// The longest cursor. It must fit in a request's headers.
+pub const MAX_CURSOR_BYTES: usize = 16 << 10;
+/// The largest answer about settings, as sent and decompressed.
+const MAX_JSON_BYTES: usize = 4 << 20;
+const MAX_ERROR_BYTES: usize = 64 << 10;
+/// How many timeouts an answer that keeps coming may take in all.
+const SLOW_ANSWER_FACTOR: u32 = 12;
+/// Below a server's idle timeout, so that no request races with its closing.
+const KEEP_CONNECTION: Duration = Duration::from_secs(15);
+
+/// One request, for [`Link::send`].
+#[derive(Debug, Clone)]
+pub struct Request {
+    method: Method,
+    path: String,
+    query: Vec<(&'static str, String)>,
+    body: Option<Vec<u8>>,
+    idempotency_key: Option<String>,
+    limit_bytes: usize,
+}
+
+impl Request {
+    pub fn new(method: Method, path: &str) -> Self {
+        let (path, query) = (path.to_owned(), Vec::new());
+        Self { method, path, query, body: None, idempotency_key: None, limit_bytes: MAX_PAGE_BYTES }
+    }
+
+    /// The windows after a cursor, or from the oldest.
+    pub fn page(after: Option<&str>, max_rows: Option<usize>) -> Self {
+        let after = after.filter(|cursor| !cursor.is_empty()).map(|cursor| ("after", cursor.to_owned()));
+        let query = after.into_iter().chain(max_rows.map(|rows| ("max_rows", rows.to_string()))).collect();
+        Self { query, ..Self::new(Method::GET, WINDOWS_PATH) }
+    }
+
+    pub fn with_json(self, body: &impl Serialize) -> Result<Self, LinkError> {
+        let body = serde_json::to_vec(body).map_err(|error| SetupError::new(error.to_string()))?;
+        Ok(Self { body: Some(body), ..self })
+    }
+
+    #[must_use]
+    pub fn with_idempotency_key(self, key: &str) -> Self {
+        Self { idempotency_key: Some(key.to_owned()), ..self }
+    }
+
+    /// Lowers the largest answer, as sent, from [`MAX_PAGE_BYTES`].
+    #[must_use]
+    pub fn with_limit(self, limit_bytes: usize) -> Self {
+        Self { limit_bytes: limit_bytes.min(self.limit_bytes), ..self }
+    }
+}
+
+/// A client for one [`Endpoint`]. Keep it: it holds the connection, and knows which URL works.
+#[derive(Debug, Clone)]
+pub struct Link {
+    client: reqwest::Client,
+    endpoint: Arc<Endpoint>,
+    preferred_url: Arc<AtomicUsize>,
+}
+
+impl Link {
+    pub fn new(endpoint: Endpoint) -> Result<Self, LinkError> {
+        endpoint.check()?;
+        let tls = if endpoint.urls.iter().any(|url| url.scheme() == "https") {
+            endpoint.trust.client_config(endpoint.client_certificate.as_ref())?
+        } else {
+            crate::tls::Trust::Pins(Vec::new()).client_config(None)?
+        };
+        let client = reqwest::Client::builder()
+            .use_preconfigured_tls(tls)
+            .redirect(reqwest::redirect::Policy::none())
+            .no_proxy()
+            .no_gzip()
+            .no_zstd()
+            .http1_only()
+            .user_agent(concat!("catchment/", env!("CARGO_PKG_VERSION")))
+            // An address that swallows packets leaves time for the others.
+            .connect_timeout(endpoint.timeout / endpoint.urls.len() as u32)
+            .pool_idle_timeout(KEEP_CONNECTION)
+            .pool_max_idle_per_host(2)
+            .build()
+            .map_err(|error| SetupError::new(format!("cannot make an HTTP client: {error}")))?;
+        Ok(Self { client, endpoint: Arc::new(endpoint), preferred_url: Arc::default() })
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
+    /// The windows after a cursor, for [`Received::decode_page`].
+    pub async fn fetch_page(
+        &self,
+        after: Option<&str>,
+        max_rows: Option<usize>,
+    ) -> Result<Received, LinkError> {
+        self.send(&Request::page(after, max_rows)).await
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, LinkError> {
+        self.json(Request::new(Method::GET, path)).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, LinkError> {
+        self.json(Request::new(Method::POST, path).with_json(body)?).await
+    }
+
+    /// For a `DELETE` with a body, use [`Self::json`].
+    pub async fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T, LinkError> {
+        self.json(Request::new(Method::DELETE, path)).await
+    }
+
+    /// Sends a request whose answer is small JSON.
+    pub async fn json<T: DeserializeOwned>(&self, request: Request) -> Result<T, LinkError> {
+        let received = self.send(&request.with_limit(MAX_JSON_BYTES)).await?;
+        serde_json::from_slice(&received.decompress_within(MAX_JSON_BYTES)?).map_err(damaged)
+    }
+
+    /// Tries each URL once, starting with the last that worked, until one reaches the server.
+    pub async fn send(&self, request: &Request) -> Result<Received, LinkError> {
+        use LinkErrorKind::{Setup, Timeout, Unreachable, Untrusted};
+        let urls = &self.endpoint.urls;
+        let first = self.preferred_url.load(Ordering::Relaxed);
+        let patience = self.endpoint.timeout.saturating_mul(SLOW_ANSWER_FACTOR);
+        let mut failures = Vec::new();
+        for index in (first..urls.len()).chain(0..first) {
+            let outcome = timeout(patience, self.send_to(&urls[index], request)).await;
+            match outcome.unwrap_or_else(|_| Err(LinkError::timeout(&urls[index], patience))) {
+                Err(error) if matches!(error.kind(), Setup | Timeout | Unreachable | Untrusted) => {
+                    failures.push(error);
+                }
+                outcome => {
+                    self.preferred_url.store(index, Ordering::Relaxed);
+                    return outcome;
+                }
+            }
+        }
+        // What a server said tells more than another address's silence.
+        let kind = failures.iter().min_by_key(|error| error.may_retry()).map_or(Setup, LinkError::kind);
+        Err(LinkError::new(kind, Vec::from_iter(failures.iter().map(LinkError::to_string)).join(" | ")))
+    }
+
+    async fn send_to(&self, base: &Url, request: &Request) -> Result<Received, LinkError> {
+        let mut response = self.patiently(base, self.build(base, request).send()).await?;
+        let status = response.status();
+        let encoding = match response.headers().get(CONTENT_ENCODING).map(|name| name.as_bytes()) {
+            Some(b"zstd") => Encoding::Zstd,
+            Some(b"gzip") => Encoding::Gzip,
+            _ => Encoding::Identity,
+        };
+        let limit_bytes = if status.is_success() { request.limit_bytes } else { MAX_ERROR_BYTES };
+        let mut bytes = Vec::new();
+        while let Some(chunk) = self.patiently(base, response.chunk()).await? {
+            if bytes.len() + chunk.len() <= limit_bytes {
+                bytes.extend_from_slice(&chunk);
+            } else if status.is_success() {
+                return Err(too_large(&format!("{} KiB as sent", limit_bytes >> 10)));
+            } else {
+                break;
+            }
+        }
+        let received = Received::new(encoding, bytes);
+        if status.is_success() {
+            return Ok(received);
+        }
+        let text = received.decompress_within(MAX_ERROR_BYTES).unwrap_or_default();
+        Err(LinkError::status(
+            base,
+            status,
+            serde_json::from_slice(&text).ok().map(|body: ErrorBody| body.error),
+        ))
+    }
+
+    fn build(&self, base: &Url, request: &Request) -> reqwest::RequestBuilder {
+        let mut url = base.clone();
+        url.set_path(&format!("{}{}", base.path().trim_end_matches('/'), request.path));
+        let mut builder = self
+            .client
+            .request(request.method.clone(), url)
+            .query(&request.query)
+            .header(ACCEPT_ENCODING, "zstd, gzip");
+        if let Some(body) = &request.body {
+            builder = builder.header(CONTENT_TYPE, "application/json").body(body.clone());
+        }
+        if let Some(key) = &request.idempotency_key {
+            builder = builder.header(IDEMPOTENCY_KEY, key);
+        }
+        match &self.endpoint.credentials {
+            Credentials::None => builder,
+            Credentials::Bearer(token) => builder.bearer_auth(token.expose()),
+            Credentials::Basic { name, password } => builder.basic_auth(name, Some(password.expose())),
+        }
+    }
+
+    async fn patiently<T>(
+        &self,
+        url: &Url,
+        step: impl Future<Output = reqwest::Result<T>>,
+    ) -> Result<T, LinkError> {
+        match timeout(self.endpoint.timeout, step).await {
+            Ok(outcome) => outcome.map_err(|error| LinkError::transport(url, &error)),
+            Err(_) => Err(LinkError::timeout(url, self.endpoint.timeout)),
+        }
+    }
+}

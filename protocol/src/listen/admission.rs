@@ -1,0 +1,114 @@
+//! Which connections stay when there are too many.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tokio_util::sync::CancellationToken;
+
+use super::Limits;
+use crate::auth::peer_network;
+
+#[derive(Clone)]
+pub(super) struct Admission {
+    limits: Limits,
+    table: Arc<Mutex<Table>>,
+}
+
+#[derive(Default)]
+struct Table {
+    next_id: u64,
+    open: BTreeMap<u64, Connection>,
+}
+
+struct Connection {
+    peer: IpAddr,
+    served: bool,
+    close: CancellationToken,
+}
+
+/// A connection's place, given up when dropped.
+pub(super) struct Seat {
+    id: u64,
+    admission: Admission,
+    pub(super) displaced: CancellationToken,
+}
+
+impl Admission {
+    pub(super) fn new(limits: Limits) -> Self {
+        Self { limits, table: Arc::default() }
+    }
+
+    /// A full table displaces instead of refusing, or idle strangers could keep the reader out.
+    pub(super) fn admit(&self, peer: IpAddr) -> Option<Seat> {
+        let peer = peer_network(peer);
+        let mut table = self.table();
+        let mut held = HashMap::<IpAddr, usize>::new();
+        table.open.values().for_each(|open| *held.entry(open.peer).or_default() += 1);
+        let mut open = table.open.iter();
+        let victim = if held.get(&peer).is_some_and(|&count| count >= self.limits.connections_per_peer) {
+            Some(*open.find(|(_, open)| open.peer == peer && !open.served)?.0)
+        } else if table.open.len() >= self.limits.connections {
+            open.min_by_key(|(_, open)| (open.served, Reverse(held[&open.peer]))).map(|(id, _)| *id)
+        } else {
+            None
+        };
+        if let Some(victim) = victim.and_then(|id| table.open.remove(&id)) {
+            victim.close.cancel();
+        }
+        let (id, close) = (table.next_id, CancellationToken::new());
+        table.next_id += 1;
+        table.open.insert(id, Connection { peer, served: false, close: close.clone() });
+        Some(Seat { id, admission: self.clone(), displaced: close })
+    }
+
+    pub(super) fn close_all(&self) {
+        self.table().open.values().for_each(|open| open.close.cancel());
+    }
+
+    fn table(&self) -> MutexGuard<'_, Table> {
+        self.table.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Seat {
+    pub(super) fn mark_served(&self) {
+        self.admission.table().open.entry(self.id).and_modify(|open| open.served = true);
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.admission.table().open.remove(&self.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn admission(connections: usize, connections_per_peer: usize) -> Admission {
+        Admission::new(Limits { connections, connections_per_peer, ..Limits::default() })
+    }
+
+    #[test]
+    fn strangers_displace_each_other_and_not_the_reader() {
+        let admission = admission(4, 2);
+        let reader = admission.admit([192, 0, 2, 1].into()).unwrap();
+        reader.mark_served();
+        let strangers = Vec::from_iter((0..50).map(|n| admission.admit([198, 51, 100, n].into()).unwrap()));
+        assert!(!reader.displaced.is_cancelled());
+        assert_eq!(strangers.iter().filter(|seat| !seat.displaced.is_cancelled()).count(), 3);
+    }
+
+    #[test]
+    fn one_ipv6_network_is_one_peer() {
+        let admission = admission(10, 1);
+        let first = admission.admit("2001:db8::1".parse().unwrap()).unwrap();
+        first.mark_served();
+        assert!(admission.admit("2001:db8::2".parse().unwrap()).is_none());
+        drop(first);
+        assert!(admission.admit("2001:db8::2".parse().unwrap()).is_some());
+    }
+}

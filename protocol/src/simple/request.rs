@@ -1,0 +1,144 @@
+//! Reading requests, and refusing them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use axum::Json;
+use axum::extract::{FromRequest, FromRequestParts, Query, Request};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use serde::de::{self, DeserializeOwned, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
+
+use crate::one_line;
+use crate::page::DEFAULT_MAX_ROWS;
+use crate::settings::{MAX_TEXT_BYTES, decode_text, explain};
+
+/// A probe answers a `DELETE /` that repeats the last one's key with the same traffic as before.
+pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+const MAX_KEY_LEN: usize = 128;
+
+/// The body of every error: `{"error": "…"}`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub error: String,
+}
+
+/// A refusal: an HTTP status, and one line with the cause and the cure.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct ApiError {
+    status: StatusCode,
+    message: String,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, message: impl fmt::Display) -> Self {
+        Self { status, message: one_line(&message.to_string()) }
+    }
+
+    pub fn bad_request(message: impl fmt::Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub fn internal(message: impl fmt::Display) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, message)
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        (self.status, Json(ErrorBody { error: self.message })).into_response()
+    }
+}
+
+/// A request's `Idempotency-Key`, if it has one.
+pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<String>, ApiError> {
+    match headers.get(IDEMPOTENCY_KEY).map(|key| key.to_str()) {
+        None => Ok(None),
+        Some(Ok(key)) if (1..=MAX_KEY_LEN).contains(&key.len()) => Ok(Some(key.to_owned())),
+        Some(_) => {
+            Err(ApiError::bad_request(format!("an Idempotency-Key is 1 to {MAX_KEY_LEN} ASCII characters")))
+        }
+    }
+}
+
+/// Extracts the parameters of `GET /v1/windows`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PageQuery {
+    /// `None` if absent or empty.
+    pub after: Option<String>,
+    /// From 1 to [`DEFAULT_MAX_ROWS`].
+    pub max_rows: usize,
+}
+
+impl<S: Sync> FromRequestParts<S> for PageQuery {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        #[derive(Deserialize)]
+        struct Given {
+            after: Option<String>,
+            max_rows: Option<usize>,
+        }
+        let Query(Given { after, max_rows }) = Query::try_from_uri(&head.uri)
+            .map_err(|_| ApiError::bad_request("give `after` once, and `max_rows` once as a whole number"))?;
+        Ok(Self {
+            after: after.filter(|cursor| !cursor.is_empty()),
+            max_rows: max_rows.unwrap_or(DEFAULT_MAX_ROWS).clamp(1, DEFAULT_MAX_ROWS),
+        })
+    }
+}
+
+/// Extracts a JSON object whatever its `Content-Type`, leaving out its `login`.
+#[derive(Debug, Clone)]
+pub struct JsonBody<T>(pub T);
+
+impl<T: DeserializeOwned> JsonBody<T> {
+    pub fn parse(body: &[u8]) -> Result<T, ApiError> {
+        let text = decode_text(body).map_err(|error| ApiError::bad_request(format!("the body: {error}")))?;
+        let Members(mut members) = serde_json::from_str(&text)
+            .map_err(|error| ApiError::bad_request(format!("the body must be a JSON object: {error}")))?;
+        members.remove("login");
+        serde_path_to_error::deserialize(Value::from_iter(members)).map_err(|error| {
+            ApiError::bad_request(explain(&error.path().to_string(), &error.inner().to_string()))
+        })
+    }
+}
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        let body = axum::body::to_bytes(request.into_body(), MAX_TEXT_BYTES).await;
+        Self::parse(&body.map_err(ApiError::bad_request)?).map(Self)
+    }
+}
+
+/// An object in which no name repeats: of two probes with one name, one would silently be lost.
+struct Members(BTreeMap<String, Value>);
+
+impl<'de> Deserialize<'de> for Members {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self(BTreeMap::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Members {
+    type Value = Self;
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
+        while let Some((name, value)) = members.next_entry::<String, Value>()? {
+            if self.0.insert(name.clone(), value).is_some() {
+                return Err(de::Error::custom(format!("{name:?} is given twice")));
+            }
+        }
+        Ok(self)
+    }
+}
