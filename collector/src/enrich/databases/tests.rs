@@ -60,7 +60,7 @@ fn maxmind_files_give_the_answers_of_mmdblookup() {
         let asns = geo.join("GeoLite2-ASN-Test.mmdb");
         let databases = AddressDatabases::open(Some(asns), Some(geo.join(countries))).unwrap();
         assert_eq!(describe(&databases, "89.160.20.112"), "29518|Bredband2 AB|SE");
-        assert_eq!(describe(&databases, "216.160.83.56"), "209|-|US");
+        assert_eq!(describe(&databases, "216.160.83.56"), "209|Qwest Communications Company, LLC|US");
         assert_eq!(describe(&databases, "2600:6000::1"), "237|Merit Network Inc.|-");
         assert_eq!(describe(&databases, "2001:218::1"), "-|-|JP");
         assert_eq!(describe(&databases, "2a02:d500::1"), "-|-|-");
