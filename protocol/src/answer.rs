@@ -95,13 +95,19 @@ fn compress(
             encoder.try_finish()
         }
         Encoding::Zstd => {
-            let mut encoder = zstd::Encoder::new(chunks, 1)?;
-            encoder.include_checksum(true)?;
-            encoder.window_log(ZSTD_WINDOW_LOG)?;
+            let mut encoder = zstd_encoder(chunks)?;
             fill(&mut encoder)?;
             encoder.do_finish()
         }
     }
+}
+
+/// The encoder of zstd answers, which also tells how large some text will be as sent.
+pub fn zstd_encoder<W: Write>(sink: W) -> io::Result<zstd::Encoder<'static, W>> {
+    let mut encoder = zstd::Encoder::new(sink, 1)?;
+    encoder.include_checksum(true)?;
+    encoder.window_log(ZSTD_WINDOW_LOG)?;
+    Ok(encoder)
 }
 
 struct Chunks<'a>(&'a mpsc::Sender<io::Result<Bytes>>);

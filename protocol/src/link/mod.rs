@@ -7,7 +7,7 @@ mod received;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use reqwest::Method;
 use reqwest::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
@@ -20,11 +20,11 @@ pub use endpoint::{Credentials, Endpoint, address_urls, is_loopback_host, parse_
 pub use error::{LinkError, LinkErrorKind};
 pub use received::{MAX_PAGE_ITEMS, Received, count_items};
 
-use self::received::{damaged, too_large};
+use self::received::too_large;
 use crate::SetupError;
 use crate::answer::Encoding;
 use crate::page::{MAX_PAGE_BYTES, WINDOWS_PATH};
-use crate::simple::{ErrorBody, IDEMPOTENCY_KEY};
+use crate::simple::{ErrorBody, IDEMPOTENCY_KEY, PREFER};
 
 /// The longest cursor. It must fit in a request's headers.
 pub const MAX_CURSOR_BYTES: usize = 16 << 10;
@@ -138,8 +138,7 @@ impl Link {
 
     /// Sends a request whose answer is small JSON.
     pub async fn json<T: DeserializeOwned>(&self, request: Request) -> Result<T, LinkError> {
-        let received = self.send(&request.with_limit(MAX_JSON_BYTES)).await?;
-        serde_json::from_slice(&received.decompress_within(MAX_JSON_BYTES)?).map_err(damaged)
+        self.send(&request.with_limit(MAX_JSON_BYTES)).await?.decode_json()
     }
 
     /// Tries each URL once, starting with the last that worked, until one reaches the server.
@@ -168,7 +167,7 @@ impl Link {
 
     async fn send_to(&self, base: &Url, request: &Request) -> Result<Received, LinkError> {
         let mut response = self.patiently(base, self.build(base, request).send()).await?;
-        let status = response.status();
+        let (status, started_at) = (response.status(), Instant::now());
         let encoding = match response.headers().get(CONTENT_ENCODING).map(|name| name.as_bytes()) {
             Some(b"zstd") => Encoding::Zstd,
             Some(b"gzip") => Encoding::Gzip,
@@ -185,7 +184,7 @@ impl Link {
                 break;
             }
         }
-        let received = Received::new(encoding, bytes);
+        let received = Received { encoding, bytes, started_at };
         if status.is_success() {
             return Ok(received);
         }
@@ -204,7 +203,8 @@ impl Link {
             .client
             .request(request.method.clone(), url)
             .query(&request.query)
-            .header(ACCEPT_ENCODING, "zstd, gzip");
+            .header(ACCEPT_ENCODING, "zstd, gzip")
+            .header(PREFER, format!("wait={}", self.endpoint.timeout.as_secs().max(1)));
         if let Some(body) = &request.body {
             builder = builder.header(CONTENT_TYPE, "application/json").body(body.clone());
         }

@@ -1,6 +1,7 @@
 //! An answer that has arrived but is not yet decoded.
 
 use std::io::{self, Read};
+use std::time::Instant;
 
 use serde::de::DeserializeOwned;
 
@@ -17,13 +18,19 @@ const MAX_ZSTD_WINDOW_LOG: u32 = 23;
 /// A body as it was sent. Decoding is a step of its own, so that a reader can limit how many run.
 #[derive(Debug, Clone)]
 pub struct Received {
-    encoding: Encoding,
-    bytes: Vec<u8>,
+    pub(super) encoding: Encoding,
+    pub(super) bytes: Vec<u8>,
+    pub(super) started_at: Instant,
 }
 
 impl Received {
     pub fn new(encoding: Encoding, bytes: Vec<u8>) -> Self {
-        Self { encoding, bytes }
+        Self { encoding, bytes, started_at: Instant::now() }
+    }
+
+    /// When the answer began to arrive: the moment to compare a probe's clock with.
+    pub fn started_at(&self) -> Instant {
+        self.started_at
     }
 
     /// The size as sent.
@@ -58,6 +65,11 @@ impl Received {
                 Box::new(decoder)
             }
         })
+    }
+
+    /// Decodes a small answer, such as one about settings.
+    pub fn decode_json<T: DeserializeOwned>(&self) -> Result<T, LinkError> {
+        serde_json::from_slice(&self.decompress_within(super::MAX_JSON_BYTES)?).map_err(damaged)
     }
 
     /// Decodes a page and checks its outline. Each window still needs `Window::validate`. This blocks.
@@ -97,7 +109,7 @@ pub fn count_items(json: &[u8]) -> usize {
     items
 }
 
-pub(super) fn damaged(cause: impl std::fmt::Display) -> LinkError {
+fn damaged(cause: impl std::fmt::Display) -> LinkError {
     let message =
         format!("the answer is damaged ({cause}); if this lasts, check the address and the service");
     LinkError::new(LinkErrorKind::Damaged, message)

@@ -6,7 +6,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-pub use request::{ApiError, ErrorBody, IDEMPOTENCY_KEY, JsonBody, PageQuery, idempotency_key};
+pub use request::{
+    ApiError, ErrorBody, IDEMPOTENCY_KEY, JsonBody, PREFER, PageQuery, idempotency_key, preferred_wait,
+};
 
 use crate::anycast::Anycasts;
 use crate::secret::Secret;

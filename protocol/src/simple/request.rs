@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::{FromRequest, FromRequestParts, Query, Request};
@@ -18,6 +19,8 @@ use crate::settings::{MAX_TEXT_BYTES, decode_text, explain};
 
 /// A probe answers a `DELETE /` that repeats the last one's key with the same traffic as before.
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+/// With `wait=SECONDS`, how long the caller will wait for an answer (RFC 7240, section 4.3).
+pub const PREFER: &str = "prefer";
 const MAX_KEY_LEN: usize = 128;
 
 /// The body of every error: `{"error": "…"}`.
@@ -63,6 +66,13 @@ pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<String>, ApiError> 
             Err(ApiError::bad_request(format!("an Idempotency-Key is 1 to {MAX_KEY_LEN} ASCII characters")))
         }
     }
+}
+
+/// The wait in a request's [`PREFER`] header, if it has one.
+pub fn preferred_wait(headers: &HeaderMap) -> Option<Duration> {
+    let mut preferences = headers.get(PREFER)?.to_str().ok()?.split(',');
+    let seconds: u32 = preferences.find_map(|each| each.trim().strip_prefix("wait=")?.parse().ok())?;
+    Some(Duration::from_secs(seconds.max(1).into()))
 }
 
 /// Extracts the parameters of `GET /v1/windows`.
