@@ -1,0 +1,8 @@
+//! A middleware in front of mock probes, on loopback.
+
+mod command;
+mod list;
+mod mock;
+mod rig;
+mod simple;
+mod windows;

@@ -1,0 +1,8 @@
+//! Servers and readers on loopback, with real sockets and certificates.
+
+mod answers;
+mod credentials;
+mod limits;
+mod server;
+mod settings;
+mod tls;
