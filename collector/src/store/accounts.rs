@@ -1,0 +1,1 @@
+//! Users, their sessions, API tokens and the log of who changed what.

@@ -1,0 +1,1 @@
+//! The state of alerts, their silences and their deliveries.

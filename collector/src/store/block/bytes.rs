@@ -1,0 +1,122 @@
+//! The envelope of a block, and the LEB128 integers inside it.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const FORMAT_VERSION: u8 = 1;
+const COMPRESSION_LEVEL: i32 = 1;
+
+#[derive(Debug, thiserror::Error)]
+#[error("a stored block is damaged, or was written by a later release")]
+pub struct DamagedBlock;
+
+impl From<DamagedBlock> for crate::Error {
+    fn from(error: DamagedBlock) -> Self {
+        Self::Internal(error.into())
+    }
+}
+
+pub(super) struct Writer(Vec<u8>);
+
+impl Writer {
+    pub fn with_capacity(bytes: usize) -> Self {
+        let mut content = Vec::with_capacity(bytes + 1);
+        content.push(FORMAT_VERSION);
+        Self(content)
+    }
+
+    #[inline]
+    pub fn byte(&mut self, byte: u8) {
+        self.0.push(byte);
+    }
+
+    #[inline]
+    pub fn number(&mut self, number: impl Into<u64>) {
+        let mut rest = number.into();
+        while rest >= 0x80 {
+            self.0.push(rest as u8 | 0x80);
+            rest >>= 7;
+        }
+        self.0.push(rest as u8);
+    }
+
+    pub fn text(&mut self, text: &str) {
+        self.number(text.len() as u64);
+        self.0.extend_from_slice(text.as_bytes());
+    }
+
+    pub fn finish(self) -> Vec<u8> {
+        let compress = || {
+            let mut compressor = zstd::bulk::Compressor::new(COMPRESSION_LEVEL)?;
+            compressor.include_checksum(true)?;
+            compressor.compress(&self.0)
+        };
+        let mut block = compress().expect("compressing in memory cannot fail");
+        block.shrink_to_fit();
+        block
+    }
+}
+
+/// A block's content, decompressed.
+pub(super) struct Content(Vec<u8>);
+
+impl Content {
+    pub fn of(block: &[u8]) -> Result<Self, DamagedBlock> {
+        const MAX_BYTES: u64 = 1 << 28;
+        let size = zstd::zstd_safe::get_frame_content_size(block).ok().flatten();
+        let size = size.filter(|&size| size <= MAX_BYTES).ok_or(DamagedBlock)?;
+        let content = zstd::bulk::decompress(block, size as usize).map_err(|_| DamagedBlock)?;
+        if content.first() == Some(&FORMAT_VERSION) { Ok(Self(content)) } else { Err(DamagedBlock) }
+    }
+
+    pub fn reader(&self) -> Reader<'_> {
+        Reader(&self.0[1..])
+    }
+}
+
+pub(super) struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    #[inline]
+    pub fn byte(&mut self) -> Result<u8, DamagedBlock> {
+        let (&byte, rest) = self.0.split_first().ok_or(DamagedBlock)?;
+        self.0 = rest;
+        Ok(byte)
+    }
+
+    #[inline]
+    pub fn number<N: TryFrom<u64>>(&mut self) -> Result<N, DamagedBlock> {
+        let (mut number, mut shift) = (0, 0);
+        while shift < u64::BITS {
+            let byte = self.byte()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return N::try_from(number).map_err(|_| DamagedBlock);
+            }
+            shift += 7;
+        }
+        Err(DamagedBlock)
+    }
+
+    pub fn text(&mut self) -> Result<&'a str, DamagedBlock> {
+        let length = self.number()?;
+        let (text, rest) = self.0.split_at_checked(length).ok_or(DamagedBlock)?;
+        self.0 = rest;
+        str::from_utf8(text).map_err(|_| DamagedBlock)
+    }
+}
+
+/// A block that holds JSON.
+pub fn encode_json(value: &impl Serialize) -> Vec<u8> {
+    let mut writer = Writer::with_capacity(1024);
+    serde_json::to_writer(&mut writer.0, value).expect("stored types have string or integer keys");
+    writer.finish()
+}
+
+pub fn decode_json<T: DeserializeOwned>(block: &[u8]) -> Result<T, DamagedBlock> {
+    serde_json::from_slice(Content::of(block)?.reader().0).map_err(|_| DamagedBlock)
+}

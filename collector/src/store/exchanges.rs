@@ -1,0 +1,1 @@
+//! Internet exchanges and the networks present at them.

@@ -1,0 +1,122 @@
+//! A part: one window as it was committed. It holds all that its documents are made from.
+
+use std::collections::BTreeMap;
+
+use catchment_protocol::page::BootId;
+use catchment_protocol::window::Stats;
+use serde::{Deserialize, Serialize};
+
+use super::Store;
+use super::block::{DamagedBlock, Fact, Family, Tally, decode_facts, decode_json, encode_facts, encode_json};
+use crate::Result;
+
+/// A part apart from its rows. The names are those in force when it was committed.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    pub boot_id: BootId,
+    pub sequence: u64,
+    pub start: i64,
+    pub interval_s: u32,
+    pub observed_ms: u32,
+    pub partial: bool,
+    pub location_id: u16,
+    pub location: String,
+    pub server_id: u16,
+    pub server: String,
+    /// The label of each anycast id in the part's facts.
+    pub anycasts: BTreeMap<u16, String>,
+    pub distinct_clients: u64,
+    /// Queries whose client the collector folded into a row by ASN and country.
+    pub folded_queries: u64,
+    /// The most traffic documents that this part gives.
+    pub max_documents: usize,
+    pub stats: Stats,
+}
+
+impl Summary {
+    /// Calls `visit` with each of the part's counts of one family that is not zero.
+    pub fn for_each_tally(&self, family: Family, mut visit: impl FnMut(Tally<'_>)) {
+        let server = if family == Family::Names { 0 } else { self.server_id };
+        let mut tally = |label: &str, count| {
+            if count > 0 {
+                visit(Tally { label, location: self.location_id, server, count });
+            }
+        };
+        let stats = &self.stats;
+        let histogram = match family {
+            Family::Messages => {
+                stats.queries.named().for_each(|(name, count)| tally(&format!("queries_{name}"), count));
+                stats.responses.named().for_each(|(name, count)| tally(&format!("responses_{name}"), count));
+                return stats.kinds.named().for_each(|(name, count)| tally(name, count));
+            }
+            Family::Health => {
+                tally("windows", 1);
+                tally("observed_ms", self.observed_ms.into());
+                tally("distinct_clients", self.distinct_clients);
+                tally("collector_folded_queries", self.folded_queries);
+                return stats.health.named().for_each(|(name, count)| tally(name, count));
+            }
+            Family::Names => return stats.names.iter().for_each(|(name, &count)| tally(name, count)),
+            Family::Qtypes => &stats.qtypes,
+            Family::Opcodes => &stats.opcodes,
+            Family::Rcodes => &stats.rcodes,
+            Family::ExtendedRcodes => &stats.extended_rcodes,
+            Family::UdpQuerySizes => &stats.udp_query_sizes,
+            Family::TcpQuerySizes => &stats.tcp_query_sizes,
+            Family::UdpResponseSizes => &stats.udp_response_sizes,
+            Family::TcpResponseSizes => &stats.tcp_response_sizes,
+            Family::RttUs => &stats.rtt_us,
+        };
+        histogram.iter().for_each(|(&code, &count)| tally(itoa::Buffer::new().format(code), count));
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Part {
+    pub summary: Summary,
+    /// Sorted by key. A fact without a client is a row by ASN and country, or an overflow row.
+    pub facts: Vec<Fact>,
+    pub as_names: BTreeMap<u32, String>,
+}
+
+impl Part {
+    pub fn encode(&self) -> EncodedPart {
+        EncodedPart {
+            summary: encode_json(&self.summary),
+            facts: encode_facts(&self.facts),
+            as_names: encode_json(&self.as_names),
+        }
+    }
+}
+
+/// A part as three compressed blocks.
+#[derive(Debug, Clone, PartialEq, Eq, sqlx::FromRow)]
+pub struct EncodedPart {
+    pub summary: Vec<u8>,
+    pub facts: Vec<u8>,
+    pub as_names: Vec<u8>,
+}
+
+impl EncodedPart {
+    pub fn decode(&self) -> Result<Part, DamagedBlock> {
+        Ok(Part {
+            summary: decode_json(&self.summary)?,
+            facts: decode_facts(&self.facts)?,
+            as_names: decode_json(&self.as_names)?,
+        })
+    }
+}
+
+impl Store {
+    /// The ids of the stored parts that start in `from..to`, oldest first.
+    pub async fn part_ids(&self, from: i64, to: i64) -> Result<Vec<i64>> {
+        let sql = "SELECT id FROM parts WHERE start >= ? AND start < ? ORDER BY start, id";
+        Ok(sqlx::query_scalar(sql).bind(from).bind(to).fetch_all(&self.readers).await?)
+    }
+
+    /// A part, unless it has aged out.
+    pub async fn part(&self, id: i64) -> Result<Option<EncodedPart>> {
+        let sql = "SELECT summary, facts, as_names FROM parts WHERE id = ?";
+        Ok(sqlx::query_as(sql).bind(id).fetch_optional(&self.readers).await?)
+    }
+}
