@@ -1,0 +1,13 @@
+//! Questions about stored traffic. The UI, the API, the analyses and the alerts all ask them here.
+
+mod answer;
+mod grouping;
+mod plan;
+mod question;
+mod tallies;
+mod traffic;
+
+pub use answer::{Answer, TallyRow, TrafficRow};
+pub use question::{DEFAULT_LIMIT, Dimension, Filter, MAX_LIMIT, Question};
+pub use tallies::tallies;
+pub use traffic::{top_clients, traffic};
