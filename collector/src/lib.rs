@@ -1,4 +1,25 @@
 //! The collector: pulls windows, enriches and stores them, exports, analyses and shows them.
 
+pub mod access;
+pub mod alert;
+pub mod analysis;
+pub mod cli;
 pub mod enrich;
+mod error;
 pub mod export;
+pub mod fleet;
+pub mod pull;
+pub mod query;
+mod service;
+pub mod settings;
+pub mod store;
+pub mod time;
+pub mod web;
+
+pub use error::{Error, Result};
+pub use service::Collector;
+
+/// The guard of a lock. Release builds abort on a panic, so none is ever left poisoned.
+fn held<G>(lock: std::sync::LockResult<G>) -> G {
+    lock.unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,1 @@
+//! What is wrong with an anycast, and what to do about it.

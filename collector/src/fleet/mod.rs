@@ -1,0 +1,1 @@
+//! The wanted fleet: its description, and comparing and pushing it to the real one.

@@ -1,0 +1,152 @@
+//! Taking in a page: enriching its windows and committing them with the cursor.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, RwLock};
+
+use catchment_protocol::link::Received;
+use catchment_protocol::page::Page;
+use tokio::sync::Semaphore;
+
+use super::admission::{Admission, Taken, decode};
+use super::estimates::Estimates;
+use super::prepare::{Arrival, Preparer};
+use crate::enrich::{AddressDatabases, Privacy};
+use crate::settings::StorageSettings;
+use crate::store::block::{Fact, encode_facts};
+use crate::store::commit::{Batch, NewPart};
+use crate::store::fleet::Location;
+use crate::store::{Store, compute};
+use crate::time::{DAY_S, floor};
+use crate::{Result, held};
+
+/// How many pages are decoded at once. It bounds the memory that pulls take, however many run.
+const CONCURRENT_PAGES: usize = 2;
+
+pub struct Intake {
+    store: Store,
+    databases: Arc<AddressDatabases>,
+    privacy: Privacy,
+    storage: StorageSettings,
+    estimates: RwLock<Estimates>,
+    /// The AS names that this process has stored.
+    as_names: Mutex<HashMap<u32, String>>,
+    turns: Arc<Semaphore>,
+}
+
+impl Intake {
+    pub(crate) async fn open(
+        store: Store,
+        databases: Arc<AddressDatabases>,
+        privacy: Privacy,
+        storage: StorageSettings,
+    ) -> Result<Self> {
+        let mut estimates = Estimates::new(storage.max_rtt_estimates);
+        store.scan_rtt_samples(|start, key, sums| estimates.learn(start, key, &sums.counts.rtt)).await?;
+        let (estimates, turns) = (RwLock::new(estimates), Arc::new(Semaphore::new(CONCURRENT_PAGES)));
+        Ok(Self { store, databases, privacy, storage, estimates, as_names: Mutex::default(), turns })
+    }
+
+    pub(super) fn estimate_count(&self) -> usize {
+        held(self.estimates.read()).len()
+    }
+
+    /// Stores a page that is already decoded, as of `now`. Windows that are stored already are skipped.
+    pub async fn take(self: &Arc<Self>, location: &Location, page: Page, now: i64) -> Result<Taken> {
+        self.take_with(location, move || Ok(page), now).await
+    }
+
+    pub(super) async fn take_received(
+        self: &Arc<Self>,
+        location: &Location,
+        received: Received,
+        now: i64,
+    ) -> Result<Taken> {
+        self.take_with(location, move || Ok(decode(&received).map_err(anyhow::Error::from)?), now).await
+    }
+
+    async fn take_with(
+        self: &Arc<Self>,
+        location: &Location,
+        page: impl FnOnce() -> Result<Page> + Send + 'static,
+        now: i64,
+    ) -> Result<Taken> {
+        let turn = self.turns.clone().acquire_owned().await.map_err(anyhow::Error::from)?;
+        let (intake, location) = (self.clone(), location.clone());
+        compute(async move {
+            let _turn = turn;
+            intake.store_page(&location, page()?, now).await
+        })
+        .await
+    }
+
+    async fn store_page(&self, location: &Location, page: Page, now: i64) -> Result<Taken> {
+        let Admission { mut batch, arrivals, mut taken, .. } =
+            Admission::of(&self.store, location, page).await?;
+        let samples = self.prepare(location, arrivals, &mut batch);
+        let changed = batch.parts.len() + batch.boots.len() + batch.events.len() > 0;
+        if changed || batch.cursor != self.store.cursor(location.id).await? {
+            taken.windows = self.store.commit(&batch, now).await?;
+        }
+        if !samples.is_empty() {
+            let mut estimates = held(self.estimates.write());
+            samples
+                .iter()
+                .for_each(|(start, fact)| estimates.learn(*start, &fact.key, &fact.sums.counts.rtt));
+        }
+        held(self.as_names.lock()).extend(batch.as_names);
+        Ok(taken)
+    }
+
+    /// Adds the arrivals to the batch, and returns their RTT samples, to be learned once it is committed.
+    fn prepare(
+        &self,
+        location: &Location,
+        mut arrivals: Vec<Arrival>,
+        batch: &mut Batch,
+    ) -> Vec<(i64, Fact)> {
+        let mut preparer = Preparer {
+            location,
+            privacy: &self.privacy,
+            storage: &self.storage,
+            lookup: self.databases.lookup(),
+        };
+        let estimates = held(self.estimates.read());
+        let mut overlay = estimates.overlay();
+        let mut learned = Vec::new();
+        arrivals.sort_by_key(|arrival| std::cmp::Reverse(arrival.window.start));
+        while let Some(start) = arrivals.last().map(|arrival| arrival.window.start) {
+            // All servers' samples of one window count for each of them.
+            let together =
+                arrivals.split_off(arrivals.partition_point(|arrival| arrival.window.start > start));
+            let samples: Vec<_> = together.iter().map(|arrival| preparer.samples(arrival)).collect();
+            samples.iter().flatten().for_each(|fact| overlay.learn(start, &fact.key, &fact.sums.counts.rtt));
+            for (arrival, samples) in together.into_iter().zip(samples) {
+                if !arrival.window.rows.is_empty() {
+                    batch
+                        .sketches
+                        .entry(floor(start, DAY_S))
+                        .or_default()
+                        .merge(&arrival.window.client_sketch());
+                }
+                let part = preparer.part(arrival, &estimates, &overlay);
+                batch.parts.push(NewPart {
+                    boot_id: part.summary.boot_id,
+                    sequence: part.summary.sequence,
+                    start,
+                    interval_s: part.summary.interval_s,
+                    row_count: part.facts.len(),
+                    encoded: part.encode(),
+                    samples: (!samples.is_empty()).then(|| encode_facts(&samples)),
+                });
+                let stored = held(self.as_names.lock());
+                batch
+                    .as_names
+                    .extend(part.as_names.into_iter().filter(|(asn, name)| stored.get(asn) != Some(name)));
+                learned.extend(samples.into_iter().map(|fact| (start, fact)));
+            }
+        }
+        // A clock that stepped back gives a later window an earlier start.
+        batch.parts.sort_by_key(|part| part.sequence);
+        learned
+    }
+}

@@ -1,0 +1,98 @@
+//! The task that pulls one location.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use catchment_protocol::link::{Link, LinkError, Received};
+use catchment_protocol::process::error_line;
+use chrono::{DateTime, Utc};
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use super::{Puller, Schedule};
+use crate::store::events::NewEvent;
+use crate::store::fleet::Location;
+use crate::time;
+
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// Even a backlog is read no faster than this, so that a faulty location cannot keep a core busy.
+const BACKLOG_PAUSE: Duration = Duration::from_millis(20);
+
+pub(super) struct LocationTask {
+    pub puller: Arc<Puller>,
+    pub location: Location,
+    pub schedule: Schedule,
+    pub stop: CancellationToken,
+}
+
+impl LocationTask {
+    pub async fn run(self) {
+        let (mut link, mut failures) = (None, 0);
+        while !self.stop.is_cancelled() {
+            let began = Instant::now();
+            let pause = match self.pull(&mut link, failures > 0).await {
+                Ok(more) => {
+                    failures = 0;
+                    if more { BACKLOG_PAUSE } else { self.schedule.pause(0) }
+                }
+                Err(error) => {
+                    failures += 1;
+                    let line = error_line(&*error);
+                    self.record(self.puller.update(&self.location, |status| status.failed(line, Utc::now())))
+                        .await;
+                    self.schedule.pause(failures)
+                }
+            };
+            self.stop.run_until_cancelled(sleep_until(began + pause)).await;
+        }
+    }
+
+    /// Stores one page, and tells whether to ask for the next at once. Stopping never interrupts a commit.
+    async fn pull(&self, link: &mut Option<Link>, failing: bool) -> anyhow::Result<bool> {
+        let link = match link {
+            Some(link) => link,
+            None => link.insert(self.puller.link(&self.location, self.schedule.timeout())?),
+        };
+        let cursor = self.puller.store.cursor(self.location.id).await?;
+        // Locations that are down wait in a queue of their own, where they delay no healthy one.
+        let lane = if failing { &self.puller.failing_lane } else { &self.puller.healthy_lane };
+        let fetch = async { anyhow::Ok((lane.acquire().await?, self.fetch(link, &cursor).await?)) };
+        let Some(fetched) = self.stop.run_until_cancelled(fetch).await else { return Ok(false) };
+        let (_turn, (received, asked)) = fetched?;
+        let answered = Utc::now();
+        let taken = self.puller.intake.take_received(&self.location, received, time::now()).await?;
+        self.record(self.puller.update(&self.location, |status| status.succeeded(&taken, asked, answered)))
+            .await;
+        if taken.windows > 0 {
+            self.puller.stored.send_replace(());
+        }
+        Ok(taken.more && taken.cursor != cursor)
+    }
+
+    async fn fetch(&self, link: &Link, cursor: &str) -> Result<(Received, DateTime<Utc>), LinkError> {
+        let mut retries_left = self.schedule.retries;
+        loop {
+            let asked = Utc::now();
+            match link.fetch_page(Some(cursor), None).await {
+                Err(error) if error.may_retry() && retries_left > 0 => retries_left -= 1,
+                outcome => return outcome.map(|received| (received, asked)),
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    async fn record(&self, events: Vec<NewEvent>) {
+        for event in events {
+            tracing::warn!(
+                location = self.location.name,
+                server = event.server,
+                kind = event.kind,
+                "{}",
+                event.message
+            );
+            if let Err(error) = self.puller.store.record_event(&event, time::now()).await {
+                tracing::error!(%error, "cannot record an event");
+            }
+        }
+    }
+}

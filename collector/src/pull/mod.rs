@@ -1,0 +1,160 @@
+//! Pulling windows from the fleet's locations into the store.
+
+mod admission;
+mod estimates;
+mod intake;
+mod location;
+mod metrics;
+mod prepare;
+mod schedule;
+mod status;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use catchment_protocol::link::{Link, LinkError};
+use catchment_protocol::tls::ClientCertificate;
+use tokio::sync::{Notify, Semaphore, watch};
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+pub use admission::Taken;
+pub use intake::Intake;
+pub(crate) use metrics::PullMetrics;
+pub use schedule::Schedule;
+pub use status::{LocationStatus, ServerStatus};
+
+use self::location::LocationTask;
+use crate::settings::PullSettings;
+use crate::store::Store;
+use crate::store::fleet::Location;
+use crate::{Result, held};
+
+const SCHEDULE_SETTING: &str = "schedule";
+/// How soon a change that another process made to the database is seen.
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
+
+impl Store {
+    pub async fn schedule(&self) -> Result<Schedule> {
+        Ok(self.setting(SCHEDULE_SETTING).await?.unwrap_or_default())
+    }
+
+    pub async fn save_schedule(&self, schedule: &Schedule) -> Result<()> {
+        schedule.validate()?;
+        self.save_setting(SCHEDULE_SETTING, schedule).await
+    }
+}
+
+/// Keeps one task running for each location, as the database describes it.
+pub struct Puller {
+    store: Store,
+    intake: Arc<Intake>,
+    client_certificate: Option<ClientCertificate>,
+    healthy_lane: Semaphore,
+    failing_lane: Semaphore,
+    status: Mutex<BTreeMap<u16, LocationStatus>>,
+    reload: Notify,
+    stored: watch::Sender<()>,
+}
+
+struct Running {
+    /// The location's revision and the schedule that the task runs with, or `None` once it is to stop.
+    wanted: Option<(i64, Schedule)>,
+    stop: CancellationToken,
+    task: JoinHandle<()>,
+}
+
+impl Puller {
+    pub(crate) fn new(store: Store, intake: Intake, settings: &PullSettings) -> Self {
+        Self {
+            store,
+            intake: Arc::new(intake),
+            client_certificate: settings.client_certificate(),
+            healthy_lane: Semaphore::new(settings.concurrency),
+            failing_lane: Semaphore::new(settings.concurrency),
+            status: Mutex::default(),
+            reload: Notify::new(),
+            stored: watch::Sender::new(()),
+        }
+    }
+
+    pub fn intake(&self) -> &Arc<Intake> {
+        &self.intake
+    }
+
+    /// The locations that have been pulled since the collector started, and are not retired.
+    pub fn status(&self) -> Vec<LocationStatus> {
+        held(self.status.lock()).values().cloned().collect()
+    }
+
+    /// Makes a change to the schedule or to a location take effect now, and not within a second.
+    pub fn reload(&self) {
+        self.reload.notify_one();
+    }
+
+    /// Changes each time that a pull has stored new windows.
+    pub fn stored(&self) -> watch::Receiver<()> {
+        self.stored.subscribe()
+    }
+
+    /// A client for a location, as pulls use it.
+    pub fn link(&self, location: &Location, timeout: Duration) -> Result<Link, LinkError> {
+        Link::new(location.endpoint(timeout, self.client_certificate.clone()))
+    }
+
+    fn update<T>(&self, location: &Location, change: impl FnOnce(&mut LocationStatus) -> T) -> T {
+        let mut all = held(self.status.lock());
+        let status = all.entry(location.id).or_default();
+        (status.id, status.name) = (location.id, location.name.clone());
+        change(status)
+    }
+
+    /// Runs until `stop`, and returns once every commit under way has ended.
+    pub(crate) async fn run(self: Arc<Self>, stop: CancellationToken) {
+        let mut running = BTreeMap::new();
+        while !stop.is_cancelled() {
+            if let Err(error) = self.reconcile(&mut running, &stop).await {
+                tracing::error!(%error, "cannot read the list of locations");
+            }
+            stop.run_until_cancelled(tokio::time::timeout(RELOAD_INTERVAL, self.reload.notified())).await;
+        }
+        for Running { task, .. } in running.into_values() {
+            let _ = task.await;
+        }
+    }
+
+    async fn reconcile(
+        self: &Arc<Self>,
+        running: &mut BTreeMap<u16, Running>,
+        stop: &CancellationToken,
+    ) -> Result<()> {
+        let (schedule, revisions) = (self.store.schedule().await?, self.store.location_revisions().await?);
+        let wanted =
+            |id: &u16| revisions.get(id).filter(|_| schedule.running).map(|&revision| (revision, schedule));
+        for (_, outdated) in running.iter_mut().filter(|(id, running)| running.wanted != wanted(id)) {
+            outdated.stop.cancel();
+            outdated.wanted = None;
+        }
+        running.retain(|_, running| !running.task.is_finished());
+        held(self.status.lock()).retain(|id, _| revisions.contains_key(id));
+
+        for id in revisions.keys().filter(|_| schedule.running) {
+            if running.get(id).is_some_and(|running| running.wanted.is_some()) {
+                continue;
+            }
+            let Some(location) = self.store.location(*id).await? else { continue };
+            let (previous, stop) = (running.remove(id), stop.child_token());
+            let task = LocationTask { puller: self.clone(), location, schedule, stop: stop.clone() };
+            let task = tokio::spawn(async move {
+                // One location never has two pulls at a time.
+                if let Some(previous) = previous {
+                    let _ = previous.task.await;
+                }
+                task.run().await;
+            });
+            running.insert(*id, Running { wanted: wanted(id), stop, task });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,134 @@
+//! The start-up settings. What an operator changes while the collector runs is in its database.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use catchment_protocol::listen::{Limits, Listener};
+use catchment_protocol::settings::Tls;
+use catchment_protocol::simple::COLLECTOR_PORT;
+use catchment_protocol::tls::{ClientCertificate, Trust};
+use catchment_protocol::window::MAX_ROWS;
+use serde::Deserialize;
+
+use crate::enrich::{Privacy, PrivacySettings};
+use crate::export::ExportSettings;
+use crate::store::Retention;
+use crate::web::WebSettings;
+use crate::{Error, Result};
+
+/// The settings file.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    #[serde(rename = "settings")]
+    pub general: GeneralSettings,
+    pub tls: Tls,
+    pub limits: Limits,
+    pub web: WebSettings,
+    pub pull: PullSettings,
+    pub storage: StorageSettings,
+    pub retention: Retention,
+    pub privacy: PrivacySettings,
+    pub elasticsearch: ExportSettings,
+}
+
+/// `[settings]`.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct GeneralSettings {
+    pub listen: SocketAddr,
+    /// The folder of the database.
+    pub data: PathBuf,
+    /// The key that encrypts stored secrets. By default it is `secret.key` in `data`.
+    pub key_file: Option<PathBuf>,
+    pub asn_db: Option<PathBuf>,
+    pub country_db: Option<PathBuf>,
+}
+
+impl Default for GeneralSettings {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, COLLECTOR_PORT).into(),
+            data: "/var/lib/catchment-collector".into(),
+            key_file: None,
+            asn_db: None,
+            country_db: None,
+        }
+    }
+}
+
+/// `[pull]`.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PullSettings {
+    /// The most healthy locations that are read at once, and again the most failing ones.
+    pub concurrency: usize,
+    /// PEM files, for locations that ask for a client certificate.
+    pub client_certificate: Option<PathBuf>,
+    pub client_key: Option<PathBuf>,
+}
+
+impl Default for PullSettings {
+    fn default() -> Self {
+        Self { concurrency: 32, client_certificate: None, client_key: None }
+    }
+}
+
+impl PullSettings {
+    pub fn client_certificate(&self) -> Option<ClientCertificate> {
+        Some(ClientCertificate {
+            certificate: self.client_certificate.clone()?,
+            key: self.client_key.clone()?,
+        })
+    }
+}
+
+/// `[storage]`.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct StorageSettings {
+    /// Above this, a window's smallest clients fold into rows by ASN and country before it is stored.
+    pub max_rows_per_window: usize,
+    /// The same for the documents that a window gives.
+    pub max_documents_per_window: usize,
+    /// Clients and networks whose RTT estimate is kept in memory.
+    pub max_rtt_estimates: usize,
+}
+
+impl Default for StorageSettings {
+    fn default() -> Self {
+        Self { max_rows_per_window: 50_000, max_documents_per_window: 20_000, max_rtt_estimates: 900_000 }
+    }
+}
+
+impl Settings {
+    /// Finds every mistake that can be found without opening the database or the address databases.
+    pub fn validate(&self) -> Result<()> {
+        let ranges = [
+            ("pull.concurrency", self.pull.concurrency, 1..=1_024),
+            ("storage.max_rows_per_window", self.storage.max_rows_per_window, 100..=MAX_ROWS),
+            ("storage.max_documents_per_window", self.storage.max_documents_per_window, 100..=MAX_ROWS),
+            ("storage.max_rtt_estimates", self.storage.max_rtt_estimates, 100..=100_000_000),
+        ];
+        if let Some((field, _, range)) = ranges.into_iter().find(|(_, value, range)| !range.contains(value)) {
+            return Err(Error::invalid(field, format!("must be from {} to {}", range.start(), range.end())));
+        }
+        if self.pull.client_certificate.is_some() != self.pull.client_key.is_some() {
+            return Err(Error::invalid(
+                "pull.client_certificate",
+                "goes with client_key; set both or neither",
+            ));
+        }
+        let own = self.pull.client_certificate();
+        Trust::Pins(Vec::new()).client_config(own.as_ref()).map_err(anyhow::Error::from)?;
+        Listener::check(self.general.listen, &self.tls, self.limits).map_err(anyhow::Error::from)?;
+        Privacy::new(&self.privacy, [0; 32])?;
+        self.retention.validate()?;
+        self.web.validate()?;
+        self.elasticsearch.validate()
+    }
+}

@@ -1,0 +1,9 @@
+//! The collector through its library, with windows made by hand.
+
+mod alerts;
+mod analysis;
+mod export;
+mod harness;
+mod manage;
+mod storage;
+mod web;
