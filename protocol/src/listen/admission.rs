@@ -1,7 +1,7 @@
 //! Which connections stay when there are too many.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -9,6 +9,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Limits;
 use crate::auth::peer_network;
+
+const MAX_KNOWN_PEERS: usize = 64;
 
 #[derive(Clone)]
 pub(super) struct Admission {
@@ -20,6 +22,8 @@ pub(super) struct Admission {
 struct Table {
     next_id: u64,
     open: BTreeMap<u64, Connection>,
+    /// The last peers that were served. Their new connections outlast those of strangers.
+    known: VecDeque<IpAddr>,
 }
 
 struct Connection {
@@ -50,7 +54,10 @@ impl Admission {
         let victim = if held.get(&peer).is_some_and(|&count| count >= self.limits.connections_per_peer) {
             Some(*open.find(|(_, open)| open.peer == peer && !open.served)?.0)
         } else if table.open.len() >= self.limits.connections {
-            open.min_by_key(|(_, open)| (open.served, Reverse(held[&open.peer]))).map(|(id, _)| *id)
+            let worth = |open: &Connection| {
+                (open.served, table.known.contains(&open.peer), Reverse(held[&open.peer]))
+            };
+            open.min_by_key(|(_, open)| worth(open)).map(|(id, _)| *id)
         } else {
             None
         };
@@ -74,7 +81,12 @@ impl Admission {
 
 impl Seat {
     pub(super) fn mark_served(&self) {
-        self.admission.table().open.entry(self.id).and_modify(|open| open.served = true);
+        let Table { open, known, .. } = &mut *self.admission.table();
+        let Some(connection) = open.get_mut(&self.id) else { return };
+        connection.served = true;
+        known.retain(|peer| *peer != connection.peer);
+        known.truncate(MAX_KNOWN_PEERS - 1);
+        known.push_front(connection.peer);
     }
 }
 
@@ -100,6 +112,15 @@ mod tests {
         let strangers = Vec::from_iter((0..50).map(|n| admission.admit([198, 51, 100, n].into()).unwrap()));
         assert!(!reader.displaced.is_cancelled());
         assert_eq!(strangers.iter().filter(|seat| !seat.displaced.is_cancelled()).count(), 3);
+    }
+
+    #[test]
+    fn a_reader_that_reconnects_outlasts_strangers_before_it_is_served() {
+        let admission = admission(4, 2);
+        admission.admit([192, 0, 2, 1].into()).unwrap().mark_served();
+        let again = admission.admit([192, 0, 2, 1].into()).unwrap();
+        let _strangers = Vec::from_iter((0..50).map(|n| admission.admit([198, 51, 100, n].into())));
+        assert!(!again.displaced.is_cancelled());
     }
 
     #[test]

@@ -31,6 +31,8 @@ use crate::simple::{ApiError, HEALTH_PATH};
 
 /// The most that HTTP or TLS buffers in one direction, and so the limit on a request's headers.
 const BUFFER_BYTES: usize = 32 << 10;
+/// Closing on an unread body resets the connection and loses the refusal, so this much is skipped first.
+const MAX_SKIPPED_BYTES: usize = 4 << 20;
 /// RFC 8446, section 5.1.
 const TLS_HANDSHAKE_RECORD: u8 = 22;
 const USE_HTTPS: &[u8] = b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\
@@ -131,16 +133,19 @@ async fn read_body(body: Body, limit_bytes: usize) -> Result<Vec<u8>, ApiError> 
             format!("the body is over {limit_bytes} bytes; send less, or raise limits.request_bytes");
         ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message)
     };
-    if body.size_hint().lower() > limit_bytes as u64 {
+    let give_up_bytes = limit_bytes.saturating_add(MAX_SKIPPED_BYTES);
+    if body.size_hint().lower() > give_up_bytes as u64 {
         return Err(too_large());
     }
-    let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
-    while let Some(chunk) = chunks.next().await {
+    let (mut chunks, mut bytes, mut sent_bytes) = (body.into_data_stream(), Vec::new(), 0);
+    while sent_bytes <= give_up_bytes
+        && let Some(chunk) = chunks.next().await
+    {
         let chunk = chunk.map_err(|_| ApiError::bad_request("the body was cut short; send it again"))?;
-        if bytes.len() + chunk.len() > limit_bytes {
-            return Err(too_large());
+        sent_bytes += chunk.len();
+        if sent_bytes <= limit_bytes {
+            bytes.extend_from_slice(&chunk);
         }
-        bytes.extend_from_slice(&chunk);
     }
-    Ok(bytes)
+    if sent_bytes > limit_bytes { Err(too_large()) } else { Ok(bytes) }
 }

@@ -12,6 +12,9 @@ pub use text::{MAX_TEXT_BYTES, decode_text, read_text};
 
 use crate::SetupError;
 
+/// What web pages and word processors put in place of spaces and quotes.
+const LOOK_ALIKES: [char; 7] = ['\u{a0}', '\u{200b}', '\u{202f}', '‘', '’', '“', '”'];
+
 /// Reads a TOML file. An error names the file, the line, the key and the cure.
 pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, SetupError> {
     parse(&read_text(path)?, &path.display().to_string())
@@ -24,14 +27,30 @@ pub fn load_or_default<T: DeserializeOwned + Default>(path: Option<&Path>) -> Re
 
 /// As [`load`], for text that `origin` names. No error quotes the line, which may hold a secret.
 pub fn parse<T: DeserializeOwned>(text: &str, origin: &str) -> Result<T, SetupError> {
-    let describe = |error: &toml::de::Error, key: &str| {
-        let before = error.span().and_then(|span| text.as_bytes().get(..span.start));
-        let line = before.map(|before| format!(", line {}", before.split(|&byte| byte == b'\n').count()));
-        SetupError::new(format!("{origin}{}: {}", line.unwrap_or_default(), explain(key, error.message())))
+    let line_of = |error: &toml::de::Error| {
+        Some(text.as_bytes().get(..error.span()?.start)?.split(|&byte| byte == b'\n').count())
     };
-    let document = toml::Deserializer::parse(text).map_err(|error| describe(&error, "."))?;
-    serde_path_to_error::deserialize(document)
-        .map_err(|error| describe(error.inner(), &error.path().to_string()))
+    let describe = |line: Option<usize>, explanation: &str| {
+        let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
+        SetupError::new(format!("{origin}{line}: {explanation}"))
+    };
+    let document = toml::Deserializer::parse(text).map_err(|error| {
+        let line = line_of(&error);
+        let written = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+        match written.chars().find(|each| LOOK_ALIKES.contains(each)) {
+            Some(pasted) => {
+                let code = u32::from(pasted);
+                describe(
+                    line,
+                    &format!("U+{code:04X} only looks like a plain space or quote; retype the line"),
+                )
+            }
+            None => describe(line, error.message()),
+        }
+    })?;
+    serde_path_to_error::deserialize(document).map_err(|error| {
+        describe(line_of(error.inner()), &explain(&error.path().to_string(), error.inner().message()))
+    })
 }
 
 /// Turns serde's message about the key at `path` into advice.

@@ -30,6 +30,7 @@ async fn a_large_body_is_refused_whether_announced_or_chunked() {
     let server = limited(greeter(), Limits { request_bytes: 4, ..Limits::default() });
     assert_eq!(server.status("GET /", "", "1234").await, 200);
     assert_eq!(server.status("GET /", "", "12345").await, 413);
+    assert_eq!(server.status("GET /", "", &" ".repeat(4 << 20)).await, 413);
     let chunked =
         "GET / HTTP/1.1\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n5\r\n12345\r\n0\r\n\r\n";
     assert!(until_closed(server.connect(chunked).await).await.contains("413"));

@@ -25,6 +25,12 @@ fn a_mistyped_key_is_named_with_its_line_and_the_nearest_valid_one() {
 }
 
 #[test]
+fn a_pasted_space_or_quote_is_named() {
+    assert!(error_of("[user]\nname\u{a0}= 'a'").contains("line 2: U+00A0"));
+    assert!(error_of("[user]\nname = “a”").contains("line 2: U+201C"));
+}
+
+#[test]
 fn neither_errors_nor_debug_output_show_a_secret() {
     for line in
         ["password = 31337", "password = x31337", "password = '31337", "tokens = '31337'", "tokens = [31337]"]
