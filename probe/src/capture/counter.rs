@@ -1,0 +1,284 @@
+//! One capture thread's decoder, tally and window clock.
+//!
+//! A counter has two tallies. It hands the full one to the keeper and goes on with the spare, so sealing
+//! costs it two operations on a channel.
+
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::mpsc::{Receiver, SyncSender};
+use std::sync::{Arc, Mutex};
+
+use catchment_protocol::window::Health;
+
+use crate::count::{Servers, Tally};
+use crate::decode::{Decoder, Frame, NS_PER_S, Sink};
+use crate::locked;
+
+/// This near the end of a window the spare is kept for sealing it.
+const SEALING_MARGIN_NS: u64 = NS_PER_S / 4;
+
+/// What others ask of the counters. A counter only reads atomics and tries the lock, so it never waits.
+pub struct Orders {
+    servers: Mutex<Arc<Servers>>,
+    servers_version: AtomicU64,
+    /// Each increase asks for the open window's counts so far.
+    pub hand_overs: AtomicU64,
+    pub stop: AtomicBool,
+}
+
+impl Orders {
+    pub fn new(servers: Servers) -> Self {
+        let (servers_version, hand_overs, stop) = Default::default();
+        Self { servers: Mutex::new(Arc::new(servers)), servers_version, hand_overs, stop }
+    }
+
+    pub fn servers(&self) -> Arc<Servers> {
+        Arc::clone(&locked(&self.servers))
+    }
+
+    pub fn set_servers(&self, servers: Servers) {
+        *locked(&self.servers) = Arc::new(servers);
+        self.servers_version.fetch_add(1, Release);
+    }
+}
+
+/// What one counter counted in one window since it last handed over.
+pub struct Part {
+    pub counter: usize,
+    pub tally: Box<Tally>,
+    /// The window's start in Unix seconds.
+    pub start: i64,
+    /// Present if the counter has no more for this window.
+    pub watch: Option<Watch>,
+    /// The window that the counter is in now.
+    pub next_start: Option<i64>,
+    /// The last order to hand over that this part fulfils.
+    pub order: u64,
+}
+
+/// How well a window was watched.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Watch {
+    pub observed_ns: u64,
+    /// Some interface was down for some of the time.
+    pub had_outage: bool,
+}
+
+/// A counter's ends of its channels to the keeper.
+pub struct KeeperLink {
+    pub counter: usize,
+    pub parts: SyncSender<Part>,
+    pub spares: Receiver<Box<Tally>>,
+    /// Wait for the spare. A live capture instead counts on in the open window until the spare is back.
+    pub is_patient: bool,
+}
+
+pub struct Counter {
+    pub decoder: Decoder,
+    tally: Box<Tally>,
+    keeper: KeeperLink,
+    orders: Arc<Orders>,
+    servers_version: u64,
+    fulfilled_order: u64,
+    interval_ns: u64,
+    /// The end of the open window, or 0 if none is open.
+    end_ns: u64,
+    /// The latest time of a frame or a tick.
+    now_ns: u64,
+    /// The latest reading of the clock itself.
+    clock_ns: u64,
+    watch: Watch,
+    watching_since_ns: u64,
+    interfaces_down: Outage,
+}
+
+/// How many of the interfaces are down.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outage {
+    None,
+    Some,
+    All,
+}
+
+impl Counter {
+    pub fn new(
+        decoder: Decoder,
+        tally: Box<Tally>,
+        keeper: KeeperLink,
+        orders: Arc<Orders>,
+        interval_s: u32,
+    ) -> Self {
+        Self {
+            decoder,
+            tally,
+            keeper,
+            orders,
+            servers_version: 0,
+            fulfilled_order: 0,
+            interval_ns: u64::from(interval_s) * NS_PER_S,
+            end_ns: 0,
+            now_ns: 0,
+            clock_ns: 0,
+            watch: Watch::default(),
+            watching_since_ns: 0,
+            interfaces_down: Outage::None,
+        }
+    }
+
+    pub fn health(&mut self) -> &mut Health {
+        self.tally.health()
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.orders.stop.load(Acquire)
+    }
+
+    #[inline]
+    pub fn count(&mut self, frame: Frame<'_>) {
+        self.reach(frame.time_ns);
+        self.decoder.decode(frame, &mut *self.tally);
+    }
+
+    #[inline]
+    fn reach(&mut self, time_ns: u64) {
+        if time_ns >= self.end_ns {
+            self.move_to(time_ns);
+        }
+        self.now_ns = self.now_ns.max(time_ns);
+    }
+
+    /// Says that every frame before this time has been counted.
+    pub fn tick(&mut self, time_ns: u64) {
+        self.reach(time_ns);
+        self.decoder.advance(self.now_ns, &mut *self.tally);
+    }
+
+    /// Starts a new part if the clock has stepped back by more than an interval.
+    pub fn read_clock(&mut self, clock_ns: u64) {
+        if clock_ns + self.interval_ns < self.clock_ns && self.end_ns != 0 {
+            if !self.close(self.now_ns, Some(clock_ns)) {
+                return;
+            }
+            self.tally.health().clock_steps += u64::from(self.keeper.counter == 0);
+        }
+        self.clock_ns = clock_ns;
+    }
+
+    #[cold]
+    fn move_to(&mut self, time_ns: u64) {
+        if self.end_ns == 0 {
+            return self.open(time_ns);
+        }
+        // After a jump nothing is known of the time before the first frame.
+        let is_next = time_ns < self.end_ns + self.interval_ns;
+        self.close(self.end_ns, Some(if is_next { self.end_ns } else { time_ns }));
+    }
+
+    fn open(&mut self, time_ns: u64) {
+        self.end_ns = time_ns - time_ns % self.interval_ns + self.interval_ns;
+        (self.now_ns, self.watching_since_ns) = (time_ns, time_ns);
+        self.watch = Watch { observed_ns: 0, had_outage: self.interfaces_down != Outage::None };
+    }
+
+    fn start_s(&self) -> Option<i64> {
+        self.end_ns.checked_sub(self.interval_ns).map(|start_ns| (start_ns / NS_PER_S) as i64)
+    }
+
+    fn watch_until(&mut self, time_ns: u64) {
+        let time_ns = time_ns.min(self.end_ns).max(self.watching_since_ns);
+        if self.interfaces_down != Outage::All {
+            self.watch.observed_ns += time_ns - self.watching_since_ns;
+        }
+        self.watching_since_ns = time_ns;
+    }
+
+    pub fn set_outage(&mut self, interfaces_down: Outage, time_ns: u64) {
+        self.watch_until(time_ns);
+        self.interfaces_down = interfaces_down;
+        self.watch.had_outage |= interfaces_down != Outage::None;
+    }
+
+    fn spare(&self) -> Option<Box<Tally>> {
+        if self.keeper.is_patient {
+            self.keeper.spares.recv().ok()
+        } else {
+            self.keeper.spares.try_recv().ok()
+        }
+    }
+
+    /// Ends the open window's part at `until_ns`, and opens the next. Returns false without a spare.
+    fn close(&mut self, until_ns: u64, reopen_ns: Option<u64>) -> bool {
+        let Some((start, spare)) = self.start_s().and_then(|start| Some((start, self.spare()?))) else {
+            return false;
+        };
+        self.watch_until(until_ns);
+        let watch = self.watch;
+        self.end_ns = 0;
+        if let Some(time_ns) = reopen_ns {
+            self.open(time_ns);
+        }
+        self.hand_over(spare, start, Some(watch));
+        true
+    }
+
+    fn hand_over(&mut self, mut spare: Box<Tally>, start: i64, watch: Option<Watch>) {
+        spare.servers = Arc::clone(&self.tally.servers);
+        let tally = std::mem::replace(&mut self.tally, spare);
+        self.fulfilled_order = self.orders.hand_overs.load(Acquire);
+        let (counter, next_start, order) = (self.keeper.counter, self.start_s(), self.fulfilled_order);
+        // The channel has room for every tally there is, and the keeper outlives the counters.
+        let _ = self.keeper.parts.try_send(Part { counter, tally, start, watch, next_start, order });
+    }
+
+    /// Hands over the counts so far, and tells whether that was possible.
+    fn hand_over_early(&mut self) -> bool {
+        let Some(start) = self.start_s() else { return true };
+        if !self.keeper.is_patient && self.now_ns + SEALING_MARGIN_NS > self.end_ns {
+            return false;
+        }
+        self.spare().map(|spare| self.hand_over(spare, start, None)).is_some()
+    }
+
+    /// Follows new orders as far as it can now.
+    #[inline]
+    pub fn obey(&mut self) {
+        let version = self.orders.servers_version.load(Acquire);
+        if version != self.servers_version {
+            self.change_servers(version);
+        }
+        if self.orders.hand_overs.load(Acquire) != self.fulfilled_order {
+            self.hand_over_early();
+        }
+    }
+
+    #[cold]
+    fn change_servers(&mut self, version: u64) {
+        let Ok(servers) = self.orders.servers.try_lock().map(|servers| Arc::clone(&servers)) else { return };
+        if servers.labels == self.tally.servers.labels || self.hand_over_early() {
+            (self.tally.servers, self.servers_version) = (servers, version);
+        }
+    }
+
+    /// Starts a new part of the same window if rows would soon have to fold.
+    #[inline]
+    pub fn make_room(&mut self) {
+        if self.tally.is_nearly_full() {
+            self.close(self.now_ns, Some(self.now_ns));
+        }
+    }
+
+    /// Seals the open window as far as it has come. The next frame or tick opens another.
+    pub fn pause(&mut self) {
+        if self.end_ns != 0 {
+            self.keeper.is_patient = true;
+            self.decoder.finish(&mut *self.tally);
+            self.close(self.now_ns, None);
+        }
+    }
+}
+
+impl Drop for Counter {
+    fn drop(&mut self) {
+        self.pause();
+    }
+}

@@ -1,0 +1,98 @@
+//! Capture files as operators keep them: compressed or not, whole or cut short, under any name.
+
+use std::fs::File;
+use std::io::{self, Cursor, ErrorKind, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{anyhow, bail, ensure};
+use catchment_protocol::SetupError;
+
+use super::records::{Damaged, MAX_RECORD_BYTES, Records};
+use crate::decode::Frame;
+
+/// Small enough that what the kernel copies in is still in the processor's cache when it is decoded.
+const READ_BYTES: usize = 128 << 10;
+
+/// Opens a file, or standard input for `-`.
+pub fn open(path: &Path) -> anyhow::Result<Box<dyn Read>> {
+    if path == Path::new("-") {
+        return Ok(Box::new(io::stdin().lock()));
+    }
+    let file = File::open(path).map_err(|error| SetupError::file("read", path, &error))?;
+    Ok(Box::new(file))
+}
+
+fn decompressed<'a>(mut input: impl Read + 'a, limit_bytes: usize) -> io::Result<Box<dyn Read + 'a>> {
+    let mut magic = Vec::new();
+    input.by_ref().take(6).read_to_end(&mut magic)?;
+    let input = Cursor::new(magic.clone()).chain(input);
+    Ok(match magic[..] {
+        [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(input)),
+        [0xfd, b'7', b'z', b'X', b'Z', 0] => {
+            let stream = liblzma::stream::Stream::new_stream_decoder(
+                limit_bytes as u64,
+                liblzma::stream::CONCATENATED,
+            )?;
+            Box::new(liblzma::read::XzDecoder::new_stream(input, stream))
+        }
+        // The second form is a skippable frame, with which pzstd starts.
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            let mut decoder = zstd::Decoder::new(input)?;
+            decoder.window_log_max(limit_bytes.ilog2().clamp(10, 30))?;
+            Box::new(decoder)
+        }
+        _ => Box::new(input),
+    })
+}
+
+/// Visits every frame of one capture. If the capture ends early, gives the reason, to be shown as a warning.
+#[inline]
+pub fn read_frames(
+    input: impl Read,
+    decompressor_bytes: usize,
+    mut visit: impl FnMut(Frame<'_>),
+) -> anyhow::Result<Option<String>> {
+    let mut input = decompressed(input, decompressor_bytes)?;
+    let mut records = Records::default();
+    let mut buffer = vec![0; MAX_RECORD_BYTES + READ_BYTES];
+    let mut filled = 0;
+    let early_end = loop {
+        match input.read(&mut buffer[filled..filled + READ_BYTES]) {
+            Ok(0) => break (filled > 0).then(|| "it is truncated in the middle of a packet".to_owned()),
+            Ok(len) => filled += len,
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                break Some("its compressed data is truncated".to_owned());
+            }
+            Err(error) if error.to_string().contains("memory") => {
+                bail!(
+                    "it cannot be decompressed within the memory budget; raise --memory, or decompress it first"
+                )
+            }
+            Err(error) => return Err(anyhow!(error)),
+        }
+        match records.read(&buffer[..filled], &mut visit) {
+            Ok(used) => {
+                buffer.copy_within(used..filled, 0);
+                filled -= used;
+            }
+            Err(error) if error.is::<Damaged>() => break Some(format!("it is damaged: {error}")),
+            Err(error) => return Err(error),
+        }
+    };
+    ensure!(records.has_begun(), "it is not a capture: it is empty, or has no whole pcap or pcapng header");
+    Ok(early_end)
+}
+
+pub fn early_end_warning(path: &Path, reason: &str) -> String {
+    format!("{}: {reason}; the packets before that point are counted", path.display())
+}
+
+/// Finds a mistyped name before the files ahead of it have taken their time.
+pub fn check_present(files: &[PathBuf]) -> anyhow::Result<()> {
+    for path in files.iter().filter(|path| *path != Path::new("-")) {
+        let found = path.metadata().map_err(|error| SetupError::file("read", path, &error))?;
+        ensure!(!found.is_dir(), "{0} is a folder; give the files in it, as in {0}/*", path.display());
+    }
+    Ok(())
+}

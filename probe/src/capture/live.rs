@@ -1,0 +1,178 @@
+//! Live capture: starts the threads, and watches the interfaces so as to open them again after an outage.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use tracing::{info, warn};
+
+use super::counter::Counter;
+use super::interfaces::{self, Interface, Notices};
+use super::socket::Socket;
+pub use super::worker::DELIVERY;
+use super::worker::{SocketChange, Worker};
+use crate::config::Settings;
+use crate::serve::Shared;
+
+const ANY: &str = "any";
+/// Not every change of an XDP program sends a notice.
+const SURVEY_EVERY: Duration = Duration::from_secs(2);
+
+struct Watched {
+    name: String,
+    /// The interface's index while its sockets are open.
+    open_index: Option<u32>,
+    has_warned: bool,
+}
+
+/// Interfaces that have been opened, and whose packets wait in the kernel.
+pub struct Opened {
+    watched: Vec<Watched>,
+    /// For each thread, a socket for each interface that is up.
+    sockets: Vec<Vec<Option<Socket>>>,
+    notices: Notices,
+}
+
+fn find(name: &str, all: &[Interface]) -> Option<Interface> {
+    let any = || Interface { name: ANY.to_owned(), is_up: true, ..Interface::default() };
+    (name == ANY).then(any).or_else(|| all.iter().find(|interface| interface.name == name).cloned())
+}
+
+/// Each interface of the settings, or an error that lists those there are.
+pub fn resolve(settings: &Settings) -> anyhow::Result<Vec<Interface>> {
+    let all = interfaces::list()?;
+    let resolve = |name: String| match find(&name, &all) {
+        Some(interface) => Ok(interface),
+        None => {
+            let names =
+                Vec::from_iter(all.iter().take(20).map(|interface| interface.name.as_str())).join(", ");
+            bail!("there is no interface {name:?}; give --interface one of {names}, or any")
+        }
+    };
+    settings.interfaces().into_iter().map(resolve).collect()
+}
+
+pub fn open(settings: &Settings, buffer_bytes: usize) -> anyhow::Result<Opened> {
+    let sockets = Vec::from_iter((0..settings.threads).map(|_| Vec::new()));
+    let mut opened = Opened { watched: Vec::new(), sockets, notices: Notices::subscribe()? };
+    for Interface { name, index, is_up, .. } in resolve(settings)? {
+        let mut sockets =
+            if is_up { Socket::open_all(&name, settings, buffer_bytes)? } else { Vec::new() }.into_iter();
+        opened.sockets.iter_mut().for_each(|own| own.push(sockets.next()));
+        opened.watched.push(Watched { name, open_index: is_up.then_some(index), has_warned: false });
+    }
+    Ok(opened)
+}
+
+impl Opened {
+    pub fn start(self, counters: Vec<Counter>, shared: Arc<Shared>) -> anyhow::Result<()> {
+        let (failure_sender, failures) = mpsc::channel();
+        let Self { watched, sockets, notices } = self;
+        for Watched { name, open_index, .. } in &watched {
+            match open_index {
+                Some(_) if name == ANY => {
+                    info!("capturing on any; name the interface if there is a bond, bridge or VLAN")
+                }
+                Some(_) => info!("capturing on {name}"),
+                None => warn!("{name} is down; capture starts when it comes up"),
+            }
+        }
+        let (senders, receivers): (Vec<_>, Vec<_>) = counters.iter().map(|_| mpsc::channel()).unzip();
+        let mut watcher = Watcher { watched, workers: senders, failures, with_xdp: Vec::new(), shared };
+        watcher.survey()?;
+        for (at, ((mut counter, sockets), changes)) in
+            counters.into_iter().zip(sockets).zip(receivers).enumerate()
+        {
+            if sockets.len() > 1 {
+                counter.decoder.expect_disorder();
+            }
+            let worker =
+                Worker { counter, is_first: at == 0, sockets, changes, failures: failure_sender.clone() };
+            thread::Builder::new().name(format!("capture-{at}")).spawn(move || worker.run())?;
+        }
+        thread::Builder::new().name("interfaces".into()).spawn(move || watcher.run(&notices))?;
+        Ok(())
+    }
+}
+
+struct Watcher {
+    watched: Vec<Watched>,
+    workers: Vec<Sender<SocketChange>>,
+    failures: Receiver<usize>,
+    with_xdp: Vec<String>,
+    shared: Arc<Shared>,
+}
+
+impl Watcher {
+    fn run(mut self, notices: &Notices) {
+        let mut surveyed = Instant::now();
+        while !self.shared.orders.stop.load(Acquire) {
+            if notices.wait(250) || surveyed.elapsed() >= SURVEY_EVERY {
+                surveyed = Instant::now();
+                if let Err(error) = self.survey() {
+                    warn!("{error:#}");
+                }
+            }
+        }
+    }
+
+    fn survey(&mut self) -> anyhow::Result<()> {
+        if !self.shared.settings.mirror_port {
+            self.shared.anycasts.set_own_addresses(interfaces::own_addresses()?);
+        }
+        let (all, failed) = (interfaces::list()?, Vec::from_iter(self.failures.try_iter()));
+        for at in 0..self.watched.len() {
+            let index = find(&self.watched[at].name, &all).filter(|now| now.is_up).map(|now| now.index);
+            let open_index = self.watched[at].open_index;
+            if open_index.is_some() && (open_index != index || failed.contains(&at)) {
+                self.close(at);
+            }
+            if self.watched[at].open_index.is_none() && index.is_some() {
+                self.reopen(at, index);
+            }
+        }
+        let is_watched =
+            |name: &str| self.watched.iter().any(|watched| [name, ANY].contains(&&*watched.name));
+        let with_xdp = all.into_iter().filter(|interface| interface.has_xdp && is_watched(&interface.name));
+        let with_xdp = Vec::from_iter(with_xdp.map(|interface| interface.name));
+        for name in with_xdp.iter().filter(|name| !self.with_xdp.contains(name)) {
+            warn!("{name} has an XDP program, so counts may be incomplete; capture on a mirror port instead");
+        }
+        let down = self.watched.iter().filter(|watched| watched.open_index.is_none()).count();
+        self.shared.interfaces_down.store(down, Relaxed);
+        self.shared.xdp_interfaces.store(with_xdp.len(), Relaxed);
+        self.with_xdp = with_xdp;
+        Ok(())
+    }
+
+    /// A send fails only if the probe is stopping.
+    fn send(&self, at: usize, sockets: Vec<Socket>) {
+        let mut sockets = sockets.into_iter();
+        self.workers.iter().for_each(|worker| drop(worker.send((at, sockets.next()))));
+    }
+
+    fn close(&mut self, at: usize) {
+        warn!("{} went down or away; capture resumes when it is back", self.watched[at].name);
+        self.watched[at].open_index = None;
+        // The last packets must arrive before the sockets close, and their memory be free before new ones open.
+        thread::sleep(DELIVERY);
+        self.send(at, Vec::new());
+        thread::sleep(DELIVERY);
+    }
+
+    fn reopen(&mut self, at: usize, index: Option<u32>) {
+        let watched = &mut self.watched[at];
+        match Socket::open_all(&watched.name, &self.shared.settings, self.shared.budget.socket_bytes) {
+            Ok(sockets) => {
+                (watched.open_index, watched.has_warned) = (index, false);
+                self.send(at, sockets);
+                info!("capturing on {} again", self.watched[at].name);
+            }
+            Err(error) if !std::mem::replace(&mut watched.has_warned, true) => warn!("{error:#}"),
+            Err(_) => {}
+        }
+    }
+}

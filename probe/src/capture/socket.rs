@@ -1,0 +1,104 @@
+//! One libpcap capture: an interface, or one thread's share of it.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use anyhow::{Context, anyhow};
+use catchment_protocol::window::Health;
+use pcap::{Active, Capture, Precision};
+
+use super::counter::Counter;
+use super::filter;
+use super::socket_options::join_fanout;
+use crate::clock_ns;
+use crate::config::Settings;
+use crate::decode::{Cut, Frame, Link, NS_PER_S};
+
+/// The kernel hands over a block of packets when it is full, or after this long.
+pub const BLOCK_TIMEOUT_MS: u16 = 20;
+/// The packets taken from one socket before the others, and the orders, get their turn.
+const TURN_PACKETS: usize = 4096;
+
+pub struct Socket {
+    capture: Capture<Active>,
+    link: Link,
+    /// Until its fanout group was complete a socket got other threads' packets too. They are skipped.
+    skip_before_ns: u64,
+    /// libpcap's totals of kernel and interface drops, which wrap.
+    drops: (u32, u32),
+}
+
+fn explain(name: &str, error: &pcap::Error) -> anyhow::Error {
+    let text = error.to_string();
+    if text.contains("ermission") || text.contains("not permitted") {
+        let program = std::env::current_exe().unwrap_or_else(|_| "catchment-probe".into());
+        return anyhow!(
+            "no right to capture on {name}; run as root, or grant it with `setcap cap_net_raw=ep {}`",
+            program.display()
+        );
+    }
+    anyhow!("cannot capture on {name}: {text}; check it with `ip link show {name}`")
+}
+
+impl Socket {
+    fn open(name: &str, settings: &Settings, buffer_bytes: usize) -> anyhow::Result<Self> {
+        let failed = |error| explain(name, &error);
+        let inactive = Capture::from_device(name).map_err(failed)?.promisc(settings.mirror_port);
+        let inactive = inactive.precision(Precision::Nano).timeout(BLOCK_TIMEOUT_MS.into());
+        // libpcap rounds the ring up to whole blocks.
+        let buffer_bytes = (buffer_bytes >> 18 << 18) as i32;
+        let mut capture =
+            inactive.buffer_size(buffer_bytes).open().and_then(Capture::setnonblock).map_err(failed)?;
+        let link = Link::from_number(capture.get_datalink().0 as u32)
+            .with_context(|| format!("cannot capture on {name}"))?;
+        capture.filter(&filter::expression(settings, link), true).map_err(failed)?;
+        Ok(Self { capture, link, skip_before_ns: 0, drops: (0, 0) })
+    }
+
+    /// One socket for each thread. They join their group in order, so that on every interface the same
+    /// flow goes to the same thread.
+    pub fn open_all(name: &str, settings: &Settings, buffer_bytes: usize) -> anyhow::Result<Vec<Self>> {
+        let open = |_| Self::open(name, settings, buffer_bytes);
+        let mut sockets = (0..settings.threads).map(open).collect::<anyhow::Result<Vec<_>>>()?;
+        if sockets.len() > 1 {
+            let mut group = None;
+            for socket in &sockets {
+                let joined = join_fanout(socket.capture.as_fd(), group);
+                group = Some(
+                    joined
+                        .with_context(|| format!("cannot share {name} among threads; set `threads = 1`"))?,
+                );
+            }
+            let complete_ns = clock_ns();
+            sockets.iter_mut().for_each(|socket| socket.skip_before_ns = complete_ns);
+        }
+        Ok(sockets)
+    }
+
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.capture.as_fd()
+    }
+
+    /// Counts some of the waiting packets, and tells how many.
+    pub fn take_turn(&mut self, counter: &mut Counter) -> Result<usize, pcap::Error> {
+        let (link, skip_before_ns) = (self.link, &mut self.skip_before_ns);
+        self.capture.dispatch(Some(TURN_PACKETS), |packet| {
+            let time_ns = packet.header.ts.tv_sec as u64 * NS_PER_S + packet.header.ts.tv_usec as u64;
+            if time_ns >= *skip_before_ns {
+                // The clock may step back later.
+                *skip_before_ns = 0;
+                counter.count(Frame {
+                    time_ns,
+                    link,
+                    bytes: Cut::new(packet.data, packet.header.len as usize),
+                });
+            }
+        })
+    }
+
+    pub fn report_drops(&mut self, health: &mut Health) {
+        let Ok(stat) = self.capture.stats() else { return };
+        let (kernel, interface) = std::mem::replace(&mut self.drops, (stat.dropped, stat.if_dropped));
+        health.kernel_drops += u64::from(stat.dropped.wrapping_sub(kernel));
+        health.interface_drops += u64::from(stat.if_dropped.wrapping_sub(interface));
+    }
+}

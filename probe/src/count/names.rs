@@ -1,0 +1,147 @@
+//! The busiest names, in a sketch of fixed size.
+//!
+//! Each name may live in one of the four cells of a bucket. A name without a cell takes a vote from the
+//! weakest, and takes the cell when no vote is left, as in Boyer and Moore's majority vote. A count is the
+//! queries since the name got its cell, so it is never too high.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::hash::{BuildHasher, Hasher};
+
+use crate::hash::{Key, position, random_key};
+
+const BUCKETS: usize = 256;
+const WAYS: usize = 4;
+const TEXT_BYTES: usize = 256;
+pub const NAMES_BYTES: usize = BUCKETS * (WAYS * TEXT_BYTES + size_of::<Bucket>());
+/// How many names a window lists.
+const LISTED: usize = 100;
+/// Setting this bit in each byte makes letters lower case.
+const CASE: u128 = u128::from_ne_bytes([0x20; 16]);
+
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Bucket {
+    /// Never 0 in a cell that has been used.
+    tags: [u32; WAYS],
+    votes: [u32; WAYS],
+    queries: [u64; WAYS],
+}
+
+pub struct Names {
+    depth: usize,
+    key: Key,
+    buckets: Vec<Bucket>,
+    /// For each cell a length and the labels. A flood of random names would spend its time copying them,
+    /// so a name that displaces another is written only at its second query.
+    texts: Vec<u8>,
+    /// The tag of the name in each cell's text.
+    written: Vec<u32>,
+}
+
+impl Names {
+    pub fn new(depth: u8) -> Self {
+        let (buckets, texts) = (vec![Bucket::default(); BUCKETS], vec![0; BUCKETS * WAYS * TEXT_BYTES]);
+        Self { depth: depth.into(), key: random_key(), buckets, texts, written: vec![0; BUCKETS * WAYS] }
+    }
+
+    /// Hashes the `len` bytes at the start of `bytes`. Reading on past them saves a branch on the length.
+    #[inline(always)]
+    fn hash(&self, mut bytes: &[u8], mut len: usize) -> u64 {
+        let mut hasher = self.key.build_hasher();
+        loop {
+            let word = |at: usize| match bytes.get(at..).and_then(<[u8]>::first_chunk) {
+                Some(whole) => u128::from_le_bytes(*whole),
+                None => bytes.iter().skip(at).rev().fold(0, |word, &byte| word << 8 | u128::from(byte)),
+            };
+            if len <= 16 {
+                let inside = u128::MAX.checked_shr(128 - 8 * len as u32).unwrap_or(0);
+                hasher.write_u128((word(0) | CASE) & inside);
+                return hasher.finish();
+            }
+            hasher.write_u128(word(0) | CASE);
+            (bytes, len) = (&bytes[16..], len - 16);
+        }
+    }
+
+    /// Counts the name of `labels` labels in the first `len` of `bytes`, which is in wire form and sound.
+    #[inline(always)]
+    pub fn add(&mut self, mut bytes: &[u8], mut len: usize, labels: usize) {
+        if self.depth == 0 {
+            return;
+        }
+        for _ in self.depth..labels {
+            let skipped = 1 + usize::from(bytes[0]);
+            (bytes, len) = (&bytes[skipped..], len - skipped);
+        }
+        let hash = self.hash(bytes, len);
+        let (at, tag) = (position(hash, BUCKETS), hash as u32 | 1);
+        let Bucket { tags, votes, queries } = &mut self.buckets[at];
+        if tags.iter().fold(false, |any, &known| any | (known == tag)) {
+            let way = (0..WAYS).map(|way| way * usize::from(tags[way] == tag)).sum::<usize>() % WAYS;
+            votes[way] = votes[way].saturating_add(1);
+            queries[way] += 1;
+            if self.written[at * WAYS + way] != tag {
+                self.write(at * WAYS + way, tag, &bytes[..len]);
+            }
+            return;
+        }
+        let weakest = (0..WAYS).map(|way| u64::from(votes[way]) << 2 | way as u64).min().unwrap_or(0);
+        let (way, least_votes) = (weakest as usize % WAYS, (weakest >> 2) as u32);
+        let (is_taken, was_unused) = (least_votes == 0, tags[way] == 0);
+        votes[way] = if is_taken { 1 } else { least_votes - 1 };
+        tags[way] = if is_taken { tag } else { tags[way] };
+        queries[way] = if is_taken { 1 } else { queries[way] };
+        if was_unused {
+            self.write(at * WAYS + way, tag, &bytes[..len]);
+        }
+    }
+
+    #[inline(never)]
+    fn write(&mut self, cell: usize, tag: u32, name: &[u8]) {
+        let text = &mut self.texts[cell * TEXT_BYTES..][..TEXT_BYTES];
+        text[0] = name.len() as u8;
+        text[1..=name.len()].copy_from_slice(name);
+        self.written[cell] = tag;
+    }
+
+    /// Empties the sketch, and gives its busiest names.
+    pub fn take(&mut self) -> BTreeMap<String, u64> {
+        let cells = self.buckets.iter().flat_map(|bucket| bucket.tags.into_iter().zip(bucket.queries));
+        let texts = self.texts.chunks(TEXT_BYTES).zip(&self.written);
+        let known = cells.zip(texts).filter(|((tag, _), (_, written))| *tag != 0 && tag == *written);
+        let mut known =
+            Vec::from_iter(known.map(|((_, queries), (text, _))| (queries, &text[1..=text[0].into()])));
+        known.sort_unstable_by(|a, b| b.0.cmp(&a.0).then(a.1.cmp(b.1)));
+        let names = known.iter().take(LISTED).map(|&(queries, name)| (presentation(name), queries)).collect();
+        self.buckets.fill(Bucket::default());
+        self.written.fill(0);
+        names
+    }
+}
+
+/// Keeps as many names as a window lists.
+pub fn keep_busiest(names: &mut BTreeMap<String, u64>) {
+    let mut all = Vec::from_iter(std::mem::take(names));
+    all.sort_by_key(|&(_, queries)| std::cmp::Reverse(queries));
+    names.extend(all.into_iter().take(LISTED));
+}
+
+/// RFC 1035, section 5.1, in lower case and with the final dot.
+fn presentation(mut name: &[u8]) -> String {
+    let mut text = String::new();
+    while let Some((label, rest)) =
+        name.split_first().and_then(|(&len, rest)| rest.split_at_checked(len.into()))
+    {
+        for byte in label.iter().map(u8::to_ascii_lowercase) {
+            match byte {
+                b'.' | b'\\' | b'"' | b'(' | b')' | b';' | b'@' | b'$' => text.extend(['\\', byte.into()]),
+                b'!'..=b'~' => text.push(byte.into()),
+                _ => write!(text, "\\{byte:03}").expect("a string takes any text"),
+            }
+        }
+        text.push('.');
+        name = rest;
+    }
+    if text.is_empty() { ".".to_owned() } else { text }
+}

@@ -1,0 +1,248 @@
+//! Rows in order of place, at a few bytes each.
+//!
+//! A row is a byte of flags; the version and host bits if they changed; the low bytes of the address that
+//! differ from the row before; and its numbers in LEB128. Rows lie in chunks of one size, which the allocator
+//! can reuse without leaving holes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use catchment_protocol::window::{Counts, Row, Rtt};
+use serde::{Serialize, Serializer};
+
+use super::place::Place;
+
+const CHUNK_BYTES: usize = 16 << 10;
+const MAX_ROW_BYTES: usize = 96;
+const ADDRESS_BYTES: u8 = 0x1f;
+const NEW_SHAPE: u8 = 0x20;
+const HAS_TCP: u8 = 0x40;
+pub(super) const NO_RTT: Rtt = Rtt { samples: 0, sum_us: 0, min_us: 0, max_us: 0 };
+
+/// Adds up the bytes of all that is alive and was charged to it, whoever holds it.
+#[derive(Debug, Clone, Default)]
+pub struct Meter(Arc<AtomicUsize>);
+
+/// Bytes that count on a meter until this is dropped.
+#[derive(Debug)]
+pub struct Charge {
+    meter: Meter,
+    bytes: usize,
+}
+
+impl Meter {
+    pub fn bytes(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
+    pub fn charge(&self, bytes: usize) -> Charge {
+        self.0.fetch_add(bytes, Relaxed);
+        Charge { meter: self.clone(), bytes }
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.meter.0.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Entry {
+    pub place: Place,
+    pub label: u16,
+    pub counts: Counts,
+}
+
+impl Entry {
+    /// The rows for counts that are listed by label.
+    pub(super) fn overflow_rows(by_label: &[Counts]) -> impl Iterator<Item = Self> {
+        let used = by_label.iter().zip(0..).filter(|(counts, _)| **counts != Counts::default());
+        used.map(|(&counts, label)| Self { place: Place::OVERFLOW, label, counts })
+    }
+}
+
+/// Two lists in order of place, as one.
+pub fn merge(a: impl Iterator<Item = Entry>, b: impl Iterator<Item = Entry>) -> impl Iterator<Item = Entry> {
+    let (mut a, mut b) = (a.peekable(), b.peekable());
+    std::iter::from_fn(move || match (a.peek(), b.peek()) {
+        (Some(first), Some(second)) if second.place < first.place => b.next(),
+        (Some(_), _) => a.next(),
+        (None, _) => b.next(),
+    })
+}
+
+/// The rows of one place, which add up by label.
+#[derive(Default)]
+pub(super) struct Group(pub Vec<Entry>);
+
+impl Group {
+    #[inline]
+    pub fn add(&mut self, entry: Entry) {
+        match self.0.iter_mut().find(|known| known.label == entry.label) {
+            Some(known) => known.counts.merge(&entry.counts),
+            None => self.0.push(entry),
+        }
+    }
+
+    #[inline]
+    pub fn ends_before(&self, place: Place) -> bool {
+        self.0.first().is_some_and(|first| first.place != place)
+    }
+}
+
+#[derive(Debug)]
+pub struct Packed {
+    chunks: Vec<Vec<u8>>,
+    len: usize,
+    charge: Charge,
+}
+
+/// Takes rows in order of place, each place and label once.
+#[derive(Default)]
+pub(super) struct Packer {
+    chunks: Vec<Vec<u8>>,
+    chunk: Vec<u8>,
+    len: usize,
+    previous: Place,
+}
+
+#[inline(always)]
+fn put(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+#[inline(always)]
+fn take(bytes: &mut &[u8]) -> Option<u64> {
+    let mut number = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = *bytes.split_off_first()?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            break;
+        }
+    }
+    Some(number)
+}
+
+impl Packer {
+    #[inline]
+    pub fn push(&mut self, Entry { place, label, counts }: &Entry) {
+        if self.chunk.capacity() - self.chunk.len() < MAX_ROW_BYTES {
+            self.chunks.push(std::mem::replace(&mut self.chunk, Vec::with_capacity(CHUNK_BYTES)));
+        }
+        let (out, Counts { queries, tcp_queries, rtt }) = (&mut self.chunk, *counts);
+        let difference = place.last ^ self.previous.last;
+        let address_bytes = 16 - difference.leading_zeros() as usize / 8;
+        let new_shape = (place.version, place.host_bits) != (self.previous.version, self.previous.host_bits);
+        let has_tcp = tcp_queries | rtt.samples != 0;
+        out.push(address_bytes as u8 | (u8::from(new_shape) * NEW_SHAPE) | (u8::from(has_tcp) * HAS_TCP));
+        if new_shape {
+            out.extend([place.version, place.host_bits]);
+        }
+        out.extend_from_slice(&difference.to_le_bytes());
+        out.truncate(out.len() - 16 + address_bytes);
+        put(out, (*label).into());
+        put(out, queries);
+        if has_tcp {
+            [tcp_queries, rtt.samples, rtt.sum_us].into_iter().for_each(|number| put(out, number));
+        }
+        if rtt.samples > 1 {
+            [rtt.min_us, rtt.max_us].into_iter().for_each(|number| put(out, number.into()));
+        }
+        self.previous = *place;
+        self.len += 1;
+    }
+
+    pub fn finish(mut self, meter: &Meter) -> Packed {
+        // A copy frees the whole chunk for the next list; shrinking it in place would split it.
+        self.chunks.push(self.chunk.as_slice().to_vec());
+        let bytes = self.chunks.iter().map(|chunk| chunk.capacity() + 2 * size_of::<Vec<u8>>()).sum();
+        Packed { chunks: self.chunks, len: self.len, charge: meter.charge(bytes) }
+    }
+}
+
+#[inline(always)]
+fn unpack(bytes: &mut &[u8], place: &mut Place) -> Option<Entry> {
+    let flags = *bytes.split_off_first()?;
+    if flags & NEW_SHAPE != 0 {
+        (place.version, place.host_bits) = (*bytes.split_off_first()?, *bytes.split_off_first()?);
+    }
+    let difference = bytes.split_off(..usize::from(flags & ADDRESS_BYTES))?;
+    place.last ^= difference.iter().rev().fold(0, |bits, &byte| bits << 8 | u128::from(byte));
+    let label = take(bytes)? as u16;
+    let mut counts = Counts { queries: take(bytes)?, ..Counts::default() };
+    if flags & HAS_TCP != 0 {
+        counts.tcp_queries = take(bytes)?;
+        let (samples, sum_us) = (take(bytes)?, take(bytes)?);
+        let (min_us, max_us) = if samples > 1 { (take(bytes)?, take(bytes)?) } else { (sum_us, sum_us) };
+        counts.rtt = Rtt { samples, sum_us, min_us: min_us as u32, max_us: max_us as u32 };
+    }
+    Some(Entry { place: *place, label, counts })
+}
+
+impl Packed {
+    /// From rows in order of place. Those with the same place and label are added up.
+    pub fn of(entries: impl Iterator<Item = Entry>, meter: &Meter) -> Self {
+        let (mut packer, mut group) = (Packer::default(), Group::default());
+        for entry in entries {
+            if group.ends_before(entry.place) {
+                group.0.drain(..).for_each(|entry| packer.push(&entry));
+            }
+            group.add(entry);
+        }
+        group.0.iter().for_each(|entry| packer.push(entry));
+        packer.finish(meter)
+    }
+
+    pub fn rows(&self) -> usize {
+        self.len
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.charge.bytes
+    }
+
+    pub fn meter(&self) -> &Meter {
+        &self.charge.meter
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Entry> {
+        let (mut chunks, mut bytes, mut place) = (self.chunks.iter(), &[][..], Place::default());
+        std::iter::from_fn(move || {
+            while bytes.is_empty() {
+                bytes = chunks.next()?;
+            }
+            unpack(&mut bytes, &mut place)
+        })
+    }
+
+    /// Visits each source with its rows and their sum.
+    pub fn for_each_source<E>(
+        &self,
+        mut visit: impl FnMut(Place, &[Entry], Counts) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (mut entries, mut group, mut sum) = (self.iter().peekable(), Vec::new(), Counts::default());
+        while let Some(entry) = entries.next() {
+            sum.merge(&entry.counts);
+            group.push(entry);
+            if entries.peek().is_none_or(|next| next.place != entry.place) {
+                visit(entry.place, &group, std::mem::take(&mut sum))?;
+                group.clear();
+            }
+        }
+        Ok(())
+    }
+}
+
+/// As the `rows` of a window.
+impl Serialize for Packed {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let row = |Entry { place, label, counts }| Row { source: place.source(), anycast: label, counts };
+        serializer.collect_seq(self.iter().map(row))
+    }
+}

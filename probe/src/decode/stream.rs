@@ -1,0 +1,169 @@
+//! One direction of one TCP connection, cut into messages by their length prefixes (RFC 1035, 4.2.2).
+
+use super::dns::{self, Verdict};
+use super::held::{Chain, Held, distance};
+use super::{Cut, Flow, Sink};
+
+/// What a stream needs from its surroundings.
+pub(super) struct Workspace {
+    pub held: Held,
+    pub scratch: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Stream {
+    pub flow: Flow,
+    /// The first byte seen or expected.
+    pub origin: u32,
+    /// Where the next message starts or, while `lost`, where the search for one goes on.
+    pub next: u32,
+    /// The end of the furthest segment.
+    pub high: u32,
+    /// Message boundaries are unknown.
+    pub lost: bool,
+    /// The bytes from `next` on, while they do not make a message.
+    pub chain: Chain,
+}
+
+fn message_len(bytes: &[u8]) -> Option<usize> {
+    bytes.first_chunk().map(|prefix| u16::from_be_bytes(*prefix).into())
+}
+
+impl Stream {
+    /// Takes a segment. Returns false if part of it had to be held, and there was no room.
+    pub fn add(
+        &mut self,
+        sequence: u32,
+        payload: Cut<'_>,
+        space: &mut Workspace,
+        sink: &mut impl Sink,
+    ) -> bool {
+        let end = sequence.wrapping_add(payload.len as u32);
+        if distance(self.high, end) > 0 {
+            self.high = end;
+        }
+        if distance(self.next, end) <= 0 {
+            return true;
+        }
+        let is_cut = payload.kept.len() < payload.len;
+        if is_cut && distance(self.reach(space), sequence) > 0 {
+            // What was cut off cannot be held, so there is no waiting for the hole before it.
+            self.flush(space, sink);
+            self.lose(sequence, sink);
+        }
+        if self.lost
+            && self.chain.is_empty()
+            && distance(self.next, sequence) >= 0
+            && dns::judge_start(payload.kept, &self.flow) == Verdict::Plausible
+        {
+            (self.lost, self.next) = (false, sequence);
+        }
+        let (mut position, mut bytes) = (sequence, payload.kept);
+        if !self.lost
+            && self.chain.is_empty()
+            && let Ok(seen) = usize::try_from(distance(sequence, self.next))
+        {
+            bytes = self.emit_whole(bytes.get(seen..).unwrap_or_default(), sink);
+            position = self.next;
+        }
+        if !space.held.insert(&mut self.chain, position, bytes) {
+            return false;
+        }
+        self.drain(space, sink);
+        if is_cut {
+            self.skip_cut(end, space, sink);
+        }
+        true
+    }
+
+    /// Counts the whole messages at the start of `bytes`, which lie at `next`, and gives the rest.
+    pub fn emit_whole<'a>(&mut self, mut bytes: &'a [u8], sink: &mut impl Sink) -> &'a [u8] {
+        while let Some(len) = message_len(bytes)
+            && let Some((message, rest)) = bytes[2..].split_at_checked(len)
+        {
+            sink.message(&self.flow, true, Cut::whole(message));
+            self.next = self.next.wrapping_add(2 + len as u32);
+            bytes = rest;
+        }
+        bytes
+    }
+
+    /// Counts the held messages that have become whole.
+    fn drain(&mut self, space: &mut Workspace, sink: &mut impl Sink) {
+        while !self.chain.is_empty() && (!self.lost || self.find_start(space)) {
+            let Workspace { held, scratch } = space;
+            held.read(self.chain, self.next, 2, scratch);
+            let Some(len) = message_len(scratch).map(|len| len + 2) else { return };
+            if held.unbroken_len(self.chain, self.next, len) < len {
+                return;
+            }
+            held.read(self.chain, self.next, len, scratch);
+            self.emit_whole(scratch, sink);
+            held.release_before(&mut self.chain, self.next);
+        }
+    }
+
+    /// Moves to the first held segment that starts a plausible message, and tells whether there is one.
+    fn find_start(&mut self, Workspace { held, scratch }: &mut Workspace) -> bool {
+        while let Some(start) = held.next_packet(self.chain, self.next) {
+            self.next = start;
+            held.release_before(&mut self.chain, start);
+            held.read(self.chain, start, dns::JUDGED_BYTES, scratch);
+            match dns::judge_start(scratch, &self.flow) {
+                Verdict::Plausible => {
+                    self.lost = false;
+                    return true;
+                }
+                Verdict::TooShort => return false,
+                Verdict::Implausible => self.next = start.wrapping_add(1),
+            }
+        }
+        held.release(&mut self.chain);
+        false
+    }
+
+    /// Counts the message that the snap length cut, and steps over the bytes up to `end`.
+    fn skip_cut(&mut self, end: u32, space: &mut Workspace, sink: &mut impl Sink) {
+        space.held.read(self.chain, self.next, 2 + usize::from(u16::MAX), &mut space.scratch);
+        space.held.release(&mut self.chain);
+        if !self.lost
+            && let Some(len) = message_len(&space.scratch)
+        {
+            sink.message(&self.flow, true, Cut::new(&space.scratch[2..], len).up_to(len));
+            self.next = self.next.wrapping_add(2 + len as u32);
+        }
+        if distance(self.next, end) > 0 {
+            self.lose(end, sink);
+        }
+    }
+
+    fn lose(&mut self, resume_at: u32, sink: &mut impl Sink) {
+        sink.health().tcp_gaps += u64::from(!self.lost);
+        (self.lost, self.next) = (true, resume_at);
+    }
+
+    /// The end of the bytes that follow `next` without a hole.
+    fn reach(&self, space: &Workspace) -> u32 {
+        self.next.wrapping_add(space.held.unbroken_len(self.chain, self.next, usize::MAX) as u32)
+    }
+
+    /// Stops waiting for the first hole and counts what lies behind it. Tells whether there was one.
+    pub fn skip_hole(&mut self, space: &mut Workspace, sink: &mut impl Sink) -> bool {
+        let after_hole = self.reach(space).wrapping_add(1);
+        let Some(start) = space.held.next_packet(self.chain, after_hole) else { return false };
+        self.lose(start, sink);
+        self.drain(space, sink);
+        true
+    }
+
+    /// Counts all that can be counted and frees the rest. Tells whether an unfinished message was lost.
+    pub fn flush(&mut self, space: &mut Workspace, sink: &mut impl Sink) -> bool {
+        while self.skip_hole(space, sink) {}
+        let unfinished = !self.chain.is_empty();
+        if unfinished {
+            space.held.release(&mut self.chain);
+            (self.lost, self.next) = (true, self.high);
+        }
+        unfinished
+    }
+}

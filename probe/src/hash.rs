@@ -1,0 +1,22 @@
+//! The keyed hash of every table, so that senders cannot aim their packets at one bucket.
+
+use foldhash::SharedSeed;
+use foldhash::quality::SeedableRandomState;
+use ring::rand::{SystemRandom, generate};
+
+pub type Key = SeedableRandomState;
+
+pub fn random_key() -> Key {
+    Key::with_seed(u64::from_le_bytes(random_bytes::<8>()), SharedSeed::global_random())
+}
+
+pub fn random_bytes<const N: usize>() -> [u8; N] {
+    let random: [u8; 32] = generate(&SystemRandom::new()).expect("the kernel gives random bytes").expose();
+    std::array::from_fn(|at| random[at])
+}
+
+/// A position below `len`, from the upper half of a hash. The lower half stays free for tags.
+#[inline]
+pub fn position(hash: u64, len: usize) -> usize {
+    (((hash >> 32) * len as u64) >> 32) as usize
+}

@@ -1,0 +1,184 @@
+//! The HTTP routes.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::Response;
+use axum::routing::{delete, get};
+use axum::{Json, Router};
+use catchment_protocol::answer::{self, Encoding};
+use catchment_protocol::anycast::Anycasts;
+use catchment_protocol::page::{Cursor, Page, ProbeState, ServerPage, WINDOWS_PATH};
+use catchment_protocol::process::metrics_response;
+use catchment_protocol::simple::{self, ApiError, Config, JsonBody, PageQuery, RemoveAnycasts, Traffic};
+use serde::{Serialize, Serializer, ser};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::sealed::Sealed;
+use super::view::{Snapshot, View};
+use super::{Shared, metrics};
+use crate::decode::NS_PER_S;
+use crate::{clock_ns, locked};
+
+/// How long a request waits for its turn to be answered.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
+
+type Probe = State<Arc<Shared>>;
+type Answer<T> = Result<T, ApiError>;
+
+pub fn router(shared: Arc<Shared>) -> Router {
+    Router::new()
+        .route(WINDOWS_PATH, get(windows))
+        .route(simple::TRAFFIC_PATH, get(traffic).delete(take_traffic))
+        .route(simple::CONFIG_PATH, get(anycasts).post(replace_anycasts).delete(remove_anycasts))
+        .route(simple::DELETE_CONFIG_PATH, delete(remove_all_anycasts))
+        .route(simple::HEALTH_PATH, get(health))
+        .route(simple::METRICS_PATH, get(scrape))
+        .with_state(shared)
+}
+
+async fn take_turn(shared: &Shared) -> Answer<OwnedSemaphorePermit> {
+    let turn = tokio::time::timeout(QUEUE_TIMEOUT, Arc::clone(&shared.answers).acquire_owned()).await;
+    let busy =
+        || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "other readers are being answered; try again");
+    turn.ok().and_then(Result::ok).ok_or_else(busy)
+}
+
+fn stream(
+    headers: &HeaderMap,
+    turn: OwnedSemaphorePermit,
+    value: impl Serialize + Send + 'static,
+) -> Response {
+    answer::stream(Encoding::negotiate(headers), move |out| {
+        let _turn = turn;
+        Ok(serde_json::to_writer(out, &value)?)
+    })
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
+    tokio::task::spawn_blocking(work).await.map_err(ApiError::internal)
+}
+
+/// A window that is fetched from the ring when its turn comes, so that a slow reader keeps only one alive.
+struct Listed {
+    shared: Arc<Shared>,
+    sequence: u64,
+    fetched: Cell<Option<Arc<Sealed>>>,
+}
+
+impl Serialize for Listed {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let sealed = self.fetched.take().or_else(|| self.shared.ring.get(self.sequence));
+        let sealed = sealed.ok_or_else(|| ser::Error::custom("a window expired while its page was sent"))?;
+        sealed.window().map_err(ser::Error::custom)?.serialize(serializer)
+    }
+}
+
+async fn windows(State(shared): Probe, query: PageQuery, headers: HeaderMap) -> Answer<Response> {
+    let cursor = query.after.map(|text| text.parse::<Cursor>()).transpose().map_err(ApiError::bad_request)?;
+    let shown = cursor.filter(|cursor| cursor.boot_id == shared.boot_id).map(|cursor| cursor.sequence);
+    let turn = take_turn(&shared).await?;
+    let mut selection = shared.ring.select(shown.unwrap_or(0), query.max_rows);
+    let last = selection.last_sequence;
+    locked(&shared.readers).note(shown, last, Instant::now());
+    shared.ring.acknowledge(shown.unwrap_or(0));
+
+    let sequences = selection.first.as_ref().map(|first| first.sequence..=last).into_iter().flatten();
+    let listed =
+        |sequence| Listed { shared: Arc::clone(&shared), sequence, fetched: selection.first.take().into() };
+    let windows = sequences.map(listed).collect();
+    let probe = ProbeState {
+        boot_id: shared.boot_id,
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        clock_ms: (clock_ns() / 1_000_000) as i64,
+        newest_sequence: selection.newest_sequence,
+    };
+    let page = Page {
+        servers: vec![ServerPage { name: shared.name.clone(), error: None, probe: Some(probe), windows }],
+        cursor: Cursor { boot_id: shared.boot_id, sequence: last }.to_string(),
+        more: last < selection.newest_sequence,
+    };
+    Ok(stream(&headers, turn, page))
+}
+
+async fn answer_view(
+    shared: Arc<Shared>,
+    headers: &HeaderMap,
+    look: impl FnOnce(&mut View, i64) -> Snapshot + Send + 'static,
+) -> Answer<Response> {
+    shared.catch_up().await;
+    let turn = take_turn(&shared).await?;
+    let dns = shared.name.clone();
+    let location = shared.settings.location.clone().unwrap_or_else(|| dns.clone());
+    let traffic = blocking(move || look(&mut locked(&shared.view), (clock_ns() / NS_PER_S) as i64)).await?;
+    Ok(stream(
+        headers,
+        turn,
+        Traffic { dns, location, timestamp: simple::timestamp(traffic.time_s), traffic },
+    ))
+}
+
+async fn traffic(State(shared): Probe, headers: HeaderMap) -> Answer<Response> {
+    answer_view(shared, &headers, |view, time_s| view.snapshot(time_s)).await
+}
+
+async fn take_traffic(State(shared): Probe, headers: HeaderMap) -> Answer<Response> {
+    let key = simple::idempotency_key(&headers)?;
+    answer_view(shared, &headers, |view, time_s| view.take(key, time_s)).await
+}
+
+async fn anycasts(State(shared): Probe) -> Json<Config> {
+    Json(Config { anycast: shared.anycasts.get() })
+}
+
+/// Queries from before the request keep their old labels, and those after the answer get the new ones.
+async fn change(
+    shared: Arc<Shared>,
+    edit: impl FnOnce(&mut Anycasts) + Send + 'static,
+) -> Answer<Json<Config>> {
+    shared.catch_up().await;
+    let changing = Arc::clone(&shared);
+    let config = blocking(move || changing.anycasts.change(edit)).await?.map_err(ApiError::internal)?;
+    shared.catch_up().await;
+    tracing::info!(count = config.anycast.as_map().len(), "the anycasts were changed");
+    Ok(Json(config))
+}
+
+async fn replace_anycasts(State(shared): Probe, JsonBody(new): JsonBody<Config>) -> Answer<Json<Config>> {
+    change(shared, |anycasts| *anycasts = new.anycast).await
+}
+
+async fn remove_anycasts(
+    State(shared): Probe,
+    JsonBody(named): JsonBody<RemoveAnycasts>,
+) -> Answer<Json<Config>> {
+    change(shared, move |anycasts| {
+        for name in &named.anycast {
+            anycasts.remove(name.trim());
+        }
+    })
+    .await
+}
+
+async fn remove_all_anycasts(State(shared): Probe) -> Answer<Json<Config>> {
+    change(shared, |anycasts| *anycasts = Anycasts::default()).await
+}
+
+async fn health(State(shared): Probe) -> Answer<Json<serde_json::Value>> {
+    if shared.interfaces_down.load(Relaxed) >= shared.settings.interface.len().max(1) {
+        return Err(ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "no interface is up; see the probe's log",
+        ));
+    }
+    Ok(Json(serde_json::json!({"status": "ok"})))
+}
+
+async fn scrape(State(shared): Probe) -> Response {
+    shared.catch_up().await;
+    metrics_response(&metrics::registry(&shared))
+}
