@@ -1,12 +1,178 @@
 //! The fleet commands.
 
+use std::io::{self, IsTerminal, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{anyhow, ensure};
+use catchment_protocol::settings::{MAX_TEXT_BYTES, read_text};
+
+use super::{open_existing_store, open_store};
+use crate::Error;
+use crate::fleet::{self, Description, Difference, Edit, Fleet, Missing, Problem, PushOutcome, Remote};
 use crate::settings::Settings;
+use crate::store::DATABASE_FILE;
+
+/// 1 is a failure and 2 a wrong command line.
+const EXIT_DIFFERS: i32 = 3;
 
 #[derive(Debug, clap::Subcommand)]
-pub(super) enum Command {}
+pub(super) enum Command {
+    /// Print the fleet as a file for `apply`, without its secrets
+    Export,
+    /// Make the fleet what a file says; the last line is "changed" or "no changes"
+    Apply {
+        /// The fleet file, or - for standard input
+        file: PathBuf,
+        /// Show the changes, and save nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// What becomes of the locations and anycasts that the file lacks
+        #[arg(long, value_enum, default_value_t)]
+        missing: Missing,
+    },
+    /// Show how the servers differ from the fleet; exits with 3 if any does, 1 if any cannot be read
+    Compare(Selection),
+    /// Send probe lists and anycasts to the servers that differ; the last line is "changed" or "no changes"
+    Push(Selection),
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Selection {
+    /// Only these locations
+    #[arg(value_name = "LOCATION")]
+    locations: Vec<String>,
+    /// Print what the API would answer
+    #[arg(long)]
+    json: bool,
+}
 
 impl Command {
-    pub async fn run(self, _settings: Settings) -> anyhow::Result<()> {
-        match self {}
+    pub async fn run(self, settings: Settings) -> anyhow::Result<()> {
+        match self {
+            Self::Export => {
+                let fleet = open_existing_store(&settings).await?.fleet().await?;
+                Ok(io::stdout().write_all(fleet.describe().to_toml()?.as_bytes())?)
+            }
+            Self::Apply { file, dry_run, missing } => {
+                apply(&settings, &file, dry_run, missing).await.map_err(|error| match error.downcast() {
+                    Ok(Error::Invalid { field, message }) if field == "file" => anyhow!(message),
+                    Ok(Error::Invalid { field, message }) if field == "missing" => {
+                        anyhow!("{message} with --missing")
+                    }
+                    Ok(other) => other.into(),
+                    Err(other) => other,
+                })
+            }
+            Self::Compare(selection) => compare(&remote(&settings).await?, &selection).await,
+            Self::Push(selection) => push(&remote(&settings).await?, &selection).await,
+        }
     }
+}
+
+async fn remote(settings: &Settings) -> anyhow::Result<Remote> {
+    Ok(Remote::new(&open_existing_store(settings).await?, &settings.pull).await?)
+}
+
+fn actor() -> String {
+    "command line".to_owned()
+}
+
+fn read_description(file: &Path) -> anyhow::Result<Description> {
+    let mut description = if file == Path::new("-") {
+        let mut bytes = Vec::new();
+        io::stdin().take(MAX_TEXT_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+        Description::from_toml(&bytes, "standard input")?
+    } else {
+        Description::from_toml(read_text(file)?.as_bytes(), &file.display().to_string())?
+    };
+    description.read_files(file.parent().unwrap_or(Path::new("")))?;
+    Ok(description)
+}
+
+async fn apply(settings: &Settings, file: &Path, dry_run: bool, missing: Missing) -> anyhow::Result<()> {
+    let edit = Edit::Apply(read_description(file)?, missing);
+    let is_new = matches!(settings.general.data.join(DATABASE_FILE).try_exists(), Ok(false));
+    // Neither a dry run nor a wrong file leaves a new database behind.
+    let mut differences = if is_new { Fleet::default().preview(&edit)? } else { Vec::new() };
+    if !(is_new && dry_run) {
+        let store = open_store(settings).await?;
+        differences = if dry_run {
+            store.fleet().await?.preview(&edit)?
+        } else {
+            fleet::save(&store, &edit, &actor()).await?
+        };
+        store.close().await;
+    }
+    print_differences(&differences)?;
+    if dry_run {
+        writeln!(io::stdout(), "This was a dry run; nothing was saved.")?;
+    }
+    Ok(print_verdict(!differences.is_empty())?)
+}
+
+async fn compare(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
+    let all = remote.compare(&selection.locations).await?;
+    let differing = all.iter().filter(|one| !one.differences.is_empty()).count();
+    let failed = all.iter().filter(|one| !one.problems.is_empty()).count();
+    if selection.json {
+        writeln!(io::stdout(), "{:#}", serde_json::json!({ "locations": all }))?;
+    } else {
+        for one in &all {
+            print_differences(&one.differences)?;
+            print_problems(&one.location, &one.problems)?;
+        }
+        writeln!(io::stdout(), "locations that differ: {differing} of {}", all.len())?;
+    }
+    ensure!(failed == 0, "locations that could not be read in full: {failed} of {}", all.len());
+    if differing > 0 {
+        std::process::exit(EXIT_DIFFERS);
+    }
+    Ok(())
+}
+
+async fn push(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
+    let all = remote.push(&selection.locations, &actor()).await?;
+    if selection.json {
+        writeln!(io::stdout(), "{:#}", serde_json::json!({ "locations": all }))?;
+    } else {
+        for one in &all {
+            print_differences(&one.changes)?;
+            print_problems(&one.location, &one.problems)?;
+        }
+        print_verdict(all.iter().any(|one| !one.changes.is_empty()))?;
+    }
+    let failed = all.iter().filter(|one| one.outcome == PushOutcome::Failed).count();
+    ensure!(
+        failed == 0,
+        "locations where the push failed: {failed} of {}; mend them and push again",
+        all.len()
+    );
+    Ok(())
+}
+
+fn print_differences(differences: &[Difference]) -> io::Result<()> {
+    let mut out = io::stdout();
+    let coloured = out.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    for group in fleet::groups(differences) {
+        writeln!(out, "{}", group.title)?;
+        for (sign, line) in group.lines {
+            match (coloured, sign) {
+                (false, _) => writeln!(out, "{sign} {line}")?,
+                (true, '+') => writeln!(out, "\x1b[32m+ {line}\x1b[0m")?,
+                (true, _) => writeln!(out, "\x1b[31m- {line}\x1b[0m")?,
+            }
+        }
+    }
+    Ok(())
+}
+
+fn print_problems(location: &str, problems: &[Problem]) -> io::Result<()> {
+    problems.iter().try_for_each(|Problem { probe, message }| {
+        let probe = probe.as_ref().map(|probe| format!(", probe {probe}")).unwrap_or_default();
+        writeln!(io::stdout(), "location {location}{probe}\n! {message}")
+    })
+}
+
+fn print_verdict(changed: bool) -> io::Result<()> {
+    writeln!(io::stdout(), "{}", if changed { "changed" } else { "no changes" })
 }

@@ -1,1 +1,36 @@
-//! The wanted fleet: its description, and comparing and pushing it to the real one.
+//! The fleet as the operator wants it, and the steps that make the servers agree. The web UI, the API
+//! and the command line all come through here.
+//!
+//! A [`Description`] is what people write. An [`Edit`] checks it and turns it into the stored [`Fleet`].
+//! A [`Remote`] compares that with the servers, and pushes what differs.
+//!
+//! ```no_run
+//! # async fn example(store: &catchment_collector::store::Store) -> catchment_collector::Result<()> {
+//! use catchment_collector::fleet::{self, Description, Edit, LocationDescription, Missing};
+//!
+//! let mut description = Description::default();
+//! let location = LocationDescription { url: "http://127.0.0.1:8051".into(), ..Default::default() };
+//! description.locations.insert("ams".into(), location);
+//! fleet::save(store, &Edit::Apply(description, Missing::Keep), "setup").await?;
+//! # Ok(()) }
+//! ```
+
+mod compare;
+mod description;
+mod difference;
+mod edit;
+mod file;
+mod plan;
+mod push;
+mod remote;
+mod resolve;
+
+pub use compare::{Comparison, Problem};
+pub use description::{AnycastDescription, Description, LocationDescription, ProbeDescription};
+pub use difference::{Difference, Group, groups};
+pub use edit::{Edit, Missing, save};
+pub use plan::{Address, Fleet, Plan, ProbePlan};
+pub use push::{PushOutcome, Pushed};
+pub use remote::Remote;
+
+pub use crate::store::fleet::Kind;

@@ -1,5 +1,7 @@
 //! The locations that the collector pulls.
 
+mod plans;
+
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -91,7 +93,8 @@ impl Store {
             ));
         }
         let sql = "INSERT INTO locations (name, link, secrets) VALUES (?1, ?2, ?3)
-                   ON CONFLICT DO UPDATE SET link = ?2, secrets = ?3, retired = 0, revision = revision + 1 RETURNING id";
+                   ON CONFLICT DO UPDATE SET link = ?2, secrets = ?3, plan = NULL, retired = 0,
+                   revision = revision + 1 RETURNING id";
         let query = sqlx::query_scalar(sql)
             .bind(name)
             .bind(serde_json::to_string(link).map_err(anyhow::Error::from)?);
@@ -103,9 +106,14 @@ impl Store {
 
     /// Stops pulling a location and keeps its history.
     pub async fn retire_location(&self, id: u16) -> Result<()> {
-        let sql = "UPDATE locations SET retired = 1, secrets = ?, revision = revision + 1 WHERE id = ?";
+        self.retire(&mut *self.writer.acquire().await?, id).await
+    }
+
+    async fn retire(&self, connection: &mut sqlx::SqliteConnection, id: u16) -> Result<()> {
+        let sql = "UPDATE locations SET retired = 1, secrets = ?, plan = NULL, pushed_tokens = '{}',
+                   revision = revision + 1 WHERE id = ?";
         let none = self.vault.seal(SECRETS_CONTEXT, &LocationSecrets::default())?;
-        sqlx::query(sql).bind(none).bind(id).execute(&self.writer).await?;
+        sqlx::query(sql).bind(none).bind(id).execute(connection).await?;
         Ok(())
     }
 
