@@ -1,36 +1,63 @@
 //! Delivers stored parts to Elasticsearch or OpenSearch, exactly once.
+//!
+//! A part enters the outbox in the transaction that stores it, and leaves once the cluster has accounted
+//! for each of its documents. They are written with `create` and fixed ids, so a repeat adds nothing.
+//! Settings and progress are in the store, so these functions work from any process.
 
-/// The `[elasticsearch]` settings.
-#[derive(Debug, Clone, Default, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct ExportSettings {}
+mod cluster;
+mod control;
+pub mod dashboards;
+mod delivery;
+pub mod documents;
+mod indices;
+mod login;
+mod metrics;
+mod round;
+mod settings;
+mod status;
 
-impl ExportSettings {
-    /// What `--elasticsearch URL` does.
-    pub fn use_url(&mut self, _url: &str) -> crate::Result<()> {
-        Ok(())
-    }
+use std::sync::Arc;
 
-    pub fn validate(&self) -> crate::Result<()> {
-        Ok(())
-    }
-}
+use prometheus_client::registry::Registry;
+use tokio_util::sync::CancellationToken;
+
+pub use cluster::{ClusterReport, NodeReport, Owner, Problem, ProblemKind};
+pub use control::{Resent, configure, delete_expired, resend, settings, take_over, test};
+pub use indices::Family;
+pub use settings::ClusterSettings;
+pub use status::{ExportStatus, status};
+
+use crate::Collector;
+use crate::store::Store;
+pub use crate::store::outbox::{Backlog, ExportCounts, SavedSettings, SetAside};
+use metrics::ExportMetrics;
+
+/// The `[elasticsearch]` section of the settings file.
+pub type ExportSettings = ClusterSettings;
 
 /// The export of a running collector.
-pub struct Exporter {}
+pub struct Exporter {
+    metrics: ExportMetrics,
+}
 
 impl Exporter {
     pub(crate) async fn open(
-        _store: &crate::store::Store,
-        _settings: &ExportSettings,
-        _metrics: &mut prometheus_client::registry::Registry,
+        store: &Store,
+        settings: &ExportSettings,
+        registry: &mut Registry,
     ) -> crate::Result<Self> {
-        Ok(Self {})
+        control::start_with(store, settings).await?;
+        let metrics = ExportMetrics::default();
+        metrics.refresh(store).await;
+        registry.register_collector(Box::new(metrics.clone()));
+        Ok(Self { metrics })
     }
 }
 
-pub(crate) async fn run(
-    _collector: std::sync::Arc<crate::Collector>,
-    _stop: tokio_util::sync::CancellationToken,
-) {
+pub(crate) async fn run(collector: Arc<Collector>, stop: CancellationToken) {
+    tokio::select! {
+        () = stop.cancelled() => {}
+        never = delivery::run(&collector.store) => match never {},
+        never = collector.exporter.metrics.follow(&collector.store) => match never {},
+    }
 }

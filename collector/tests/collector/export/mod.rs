@@ -1,1 +1,10 @@
-//! Tests of export.
+//! Export against a real cluster. A proxy gives the answers that it will not give on demand.
+
+mod commands;
+mod crashes;
+mod delivery;
+mod faults;
+mod ownership;
+mod panels;
+mod proxy;
+mod target;

@@ -1,0 +1,184 @@
+//! One round of delivery: the front of the outbox and the newest events go out, and what the cluster
+//! accounted for is acknowledged.
+
+use std::ops::Range;
+
+use super::cluster::{Cluster, Outcome, Problem};
+use super::documents::{self, Document, PartDocuments};
+use crate::store::Store;
+use crate::store::events::NewEvent;
+use crate::store::outbox::{Entry, MAX_SET_ASIDE, Receipt, SetAside};
+use crate::time::{self, DAY_S};
+
+const MAX_EVENTS: u32 = 1_000;
+
+/// What a round leaves out because its index is blocked, so that it does not hold up the rest.
+#[derive(Debug, Default)]
+pub struct Blocked {
+    days: Vec<i64>,
+    events: bool,
+}
+
+/// Documents that are acknowledged together.
+struct Unit {
+    origin: Origin,
+    documents: Range<usize>,
+}
+
+enum Origin {
+    Part { entry: i64, day: i64, queries: u64 },
+    Event(i64),
+}
+
+struct Rendered {
+    entry: i64,
+    start: i64,
+    /// With the part's queries. Absent if the part is gone or damaged.
+    content: Option<(PartDocuments, u64)>,
+}
+
+#[derive(Default)]
+pub struct Round {
+    entries: Vec<Entry>,
+    events: Vec<(i64, Document)>,
+}
+
+impl Round {
+    pub async fn load(store: &Store, cluster: &Cluster, blocked: &Blocked) -> crate::Result<Self> {
+        let state = store.export_state().await?;
+        let rows = cluster.settings.batch_documents * cluster.settings.parallel_requests;
+        let events =
+            store.events_after(state.last_event, if blocked.events { 0 } else { MAX_EVENTS }).await?;
+        Ok(Self {
+            entries: store.outbox_front(rows as usize, &blocked.days).await?,
+            events: events
+                .iter()
+                .map(|event| (event.id, documents::of_event(event, &state.collector)))
+                .collect(),
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty() && self.events.is_empty()
+    }
+
+    /// What stays pending is added to `blocked`, and the error says why it does.
+    pub async fn deliver(
+        self,
+        store: &Store,
+        cluster: &Cluster,
+        blocked: &mut Blocked,
+    ) -> Result<(), Problem> {
+        let render = move || self.entries.into_iter().map(render).collect();
+        let parts = tokio::task::spawn_blocking(render)
+            .await
+            .map_err(|error| crate::Error::Internal(error.into()))?;
+        let mut receipt = Receipt::default();
+        let (mut units, mut documents) = admit(parts, cluster, &mut receipt).await?;
+        for (id, document) in self.events {
+            units.push(Unit { origin: Origin::Event(id), documents: documents.len()..documents.len() + 1 });
+            documents.push(document);
+        }
+
+        let report = cluster.write(&documents).await;
+        for unit in units {
+            let outcomes = &report.outcomes[unit.documents.clone()];
+            let created = outcomes.iter().filter(|&outcome| *outcome == Outcome::Created).count();
+            receipt.counts.created_documents += created as i64;
+            match (unit.origin, outcomes.contains(&Outcome::Pending)) {
+                (Origin::Part { day, .. }, true) => blocked.days.push(day),
+                (Origin::Part { entry, day, queries }, false) => {
+                    receipt.entries.push((entry, queries));
+                    receipt.days.push(day);
+                    account(&documents[unit.documents], outcomes, cluster, &mut receipt);
+                }
+                // Events are acknowledged in order.
+                (Origin::Event(_), is_pending) if is_pending || blocked.events => blocked.events = true,
+                (Origin::Event(id), _) => {
+                    receipt.last_event = id;
+                    account(&documents[unit.documents], outcomes, cluster, &mut receipt);
+                }
+            }
+        }
+        announce_rejections(&mut receipt);
+        store.acknowledge(&receipt, time::now()).await?;
+        report.problem.map_or(Ok(()), Err)
+    }
+}
+
+fn render(Entry { id, start, part }: Entry) -> Rendered {
+    let part = part.and_then(|part| part.decode().ok());
+    let content = part.map(|part| (documents::of_part(&part), part.summary.stats.queries.total()));
+    Rendered { entry: id, start, content }
+}
+
+/// Settles the parts that cannot or must not be sent, and lines up the documents of the others.
+async fn admit(
+    parts: Vec<Rendered>,
+    cluster: &Cluster,
+    receipt: &mut Receipt,
+) -> Result<(Vec<Unit>, Vec<Document>), Problem> {
+    let summaries: Vec<_> =
+        parts.iter().filter_map(|part| part.content.as_ref()?.0.documents.first()).collect();
+    let written = cluster.digests(&summaries).await?;
+    let (mut units, mut documents) = (Vec::new(), Vec::new());
+    let (mut first_lost, mut first_conflict) = (None, None);
+    for Rendered { entry, start, content } in parts {
+        let Some((part, queries)) = content else {
+            first_lost.get_or_insert(start);
+            receipt.counts.dropped_parts += 1;
+            receipt.entries.push((entry, 0));
+            continue;
+        };
+        // Rows of two versions of a part would mix into a false total.
+        let known = written.get(&*String::from_utf8_lossy(&part.documents[0].id));
+        if known.is_some_and(|digest| *digest != part.digest) {
+            first_conflict.get_or_insert(start);
+            receipt.counts.conflicting_parts += 1;
+            receipt.entries.push((entry, queries));
+            continue;
+        }
+        let origin = Origin::Part { entry, day: start.div_euclid(DAY_S), queries };
+        units.push(Unit { origin, documents: documents.len()..documents.len() + part.documents.len() });
+        documents.extend(part.documents);
+    }
+    let skipped = [
+        (first_lost, "export_dropped", "they are damaged or no longer stored"),
+        (first_conflict, "export_conflict", "the cluster has them already, folded in another way"),
+    ];
+    for (start, kind, reason) in skipped {
+        let message = |start| format!("Windows from {} on were not exported: {reason}", time::rfc3339(start));
+        receipt.events.extend(start.map(|start| event(kind, message(start))));
+    }
+    Ok((units, documents))
+}
+
+fn account(documents: &[Document], outcomes: &[Outcome], cluster: &Cluster, receipt: &mut Receipt) {
+    for (document, outcome) in documents.iter().zip(outcomes) {
+        receipt.counts.repeated_documents += i64::from(*outcome == Outcome::Repeated);
+        let Outcome::Rejected(reason) = outcome else { continue };
+        receipt.counts.rejected_documents += 1;
+        if receipt.set_aside.len() < MAX_SET_ASIDE {
+            receipt.set_aside.push(SetAside {
+                at: time::date_time(time::now()),
+                index: cluster.prefix.daily(document.family, document.day),
+                id: String::from_utf8_lossy(&document.id).into(),
+                reason: reason.to_string(),
+                document: String::from_utf8_lossy(&document.json).into(),
+            });
+        }
+    }
+}
+
+/// Only a round with parts does this, or a rejected event would give rise to the next without end.
+fn announce_rejections(receipt: &mut Receipt) {
+    if let Some(first) = receipt.set_aside.first().filter(|_| !receipt.entries.is_empty()) {
+        let count = receipt.counts.rejected_documents;
+        let message = format!("Documents rejected by the cluster: {count}, the first with {}", first.reason);
+        receipt.events.push(event("export_rejected", message));
+    }
+}
+
+pub fn event(kind: &'static str, message: String) -> NewEvent {
+    NewEvent { kind, location: None, server: None, message }
+}

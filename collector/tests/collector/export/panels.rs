@@ -1,0 +1,203 @@
+//! Every dashboard panel, asked of a real cluster and drawn by Vega.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use catchment_collector::export::dashboards::{Viewer, saved_objects};
+use catchment_collector::store::events::NewEvent;
+use catchment_collector::time::{DAY_S, rfc3339};
+use catchment_testkit::{program, skip};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::target::{Target, drained};
+use crate::harness::{Fixture, MIDNIGHT, WindowBuilder, window};
+
+/// Two runs of minutes, a week apart. Each starts inside a bucket of any larger size.
+const FIRST: i64 = MIDNIGHT + 7 * 60;
+const LATER: i64 = FIRST + 7 * DAY_S;
+/// Windows fill the minutes from `FIRST`, but for this one.
+const GAP: i64 = FIRST + 180;
+/// Enough minutes to need buckets of five.
+const STEADY_MINUTES: i64 = 131;
+
+#[derive(Debug, Deserialize)]
+struct Mark {
+    start: Option<i64>,
+    label: Option<String>,
+    series: Option<String>,
+    value: Value,
+}
+
+type Panels = BTreeMap<String, Vec<Mark>>;
+
+fn with_stats(mut window: WindowBuilder) -> WindowBuilder {
+    let stats = &mut window.0.stats;
+    let queries = stats.queries.total();
+    stats.responses = stats.queries;
+    stats.qtypes = [(1, queries - 180), (28, 120), (65_280, 60)].into();
+    stats.rcodes = [(0, queries - 60), (3, 60)].into();
+    (stats.health.kernel_drops, stats.health.table_folded_queries) = (30, 6);
+    window
+}
+
+/// Each minute: 100 queries a second, from three servers in two locations.
+async fn store_minute(fixture: &Fixture, start: i64) {
+    let mut first = window(start).row("192.0.2.1", "a4", 2_400, &[10]).row("192.0.2.1", "b4", 600, &[]);
+    first.0.rows[0].counts.tcp_queries = 60;
+    let second = window(start).row("2001:db8::1", "a6", 1_200, &[]).row("10.0.0.0/24", "a4", 600, &[]);
+    let third = window(start).row("198.51.100.1", "a4", 1_000, &[90, 100, 110]).row("*", "b4", 200, &[]);
+    for (location, server, window) in [("ams", "ns1", first), ("ams", "ns2", second), ("gru", "ns1", third)] {
+        fixture.store(location, server, with_stats(window)).await;
+    }
+}
+
+struct Renderer {
+    node: PathBuf,
+    script: PathBuf,
+}
+
+impl Renderer {
+    fn find() -> Option<Self> {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../dashboards");
+        if !folder.join("node_modules").is_dir() {
+            return skip("Vega is not installed; run `npm ci` in dashboards");
+        }
+        Some(Self { node: program("node")?, script: folder.join("render.js") })
+    }
+
+    /// The pictures are left in a folder called `name` under `target/tmp/panels`.
+    async fn draw(
+        &self,
+        target: &Target,
+        viewer: Viewer,
+        name: &str,
+        range: [i64; 2],
+        filter: &[&str],
+    ) -> Panels {
+        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("panels").join(name);
+        let objects = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&objects, saved_objects(viewer, &target.settings(&target.url)).unwrap()).unwrap();
+        let mut command = tokio::process::Command::new(&self.node);
+        command.arg(&self.script).arg(objects.path()).arg(&target.url).arg(folder).env("TZ", "UTC");
+        command.args(["--from", &rfc3339(range[0]), "--to", &rfc3339(range[1])]);
+        let output =
+            command.args(filter.iter().flat_map(|filter| ["--filter", filter])).output().await.unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+}
+
+/// The values that each series takes, over all times. A steady series has one.
+fn values(marks: &[Mark]) -> Value {
+    let mut seen = BTreeMap::<String, BTreeSet<String>>::new();
+    for Mark { label, series, value, .. } in marks {
+        let name = [label.as_deref(), series.as_deref()].into_iter().flatten().collect::<Vec<_>>().join(": ");
+        let text = value.as_f64().map_or_else(
+            || value.as_str().unwrap().into(),
+            |number| format!("{}", (number * 1e3).round() / 1e3),
+        );
+        seen.entry(name).or_default().insert(text);
+    }
+    let shown = |texts: BTreeSet<String>| Vec::from_iter(texts).join(" | ");
+    seen.into_iter().map(|(name, texts)| (name, shown(texts))).collect()
+}
+
+/// What the panels over time show of those minutes, whatever the size of a bucket.
+fn expected_rates() -> Value {
+    json!({
+        "total": {"all": "100"},
+        "by-location": {"ams": "80", "gru": "20"},
+        "by-server": {"ams / ns1": "50", "ams / ns2": "30", "gru / ns1": "20"},
+        "by-anycast": {"a4": "66.667", "a6": "20", "b4": "13.333"},
+        "by-ip-version": {"IPv4": "80", "IPv6": "20"},
+        "top-asns": {
+            "AS64500 Example Europe": "50", "AS64501 Example America": "16.667",
+            "AS64503 Example Six": "20", "unknown": "13.333",
+        },
+        // (10 + 90 + 100 + 110) / 4, and (3,000 × 10 + 1,000 × 100) / 4,000.
+        "rtt-over-time": {"mean": "77.5", "weighted": "32.5"},
+        "rtt-coverage": {"coverage": "0.667"},
+        "query-types": {"A": "91", "AAAA": "6", "other": "3"},
+        "response-codes": {"NOERROR": "97", "NXDOMAIN": "3"},
+        "servers-watched": {"servers": "3"},
+        "unseen-packets": {"kernel drops": "1.5", "interface drops": "0", "undecodable packets": "0"},
+        "folded-queries": {"probe's table": "0.3", "probe's ring": "0", "document cap": "0"},
+    })
+}
+
+/// What the other panels show of five of those minutes within six.
+fn expected_sums() -> Value {
+    let rtt = |near: &str, far: &str| {
+        let means = [(near, "10"), (far, "100")].into_iter();
+        Value::from_iter(
+            means.flat_map(|(name, ms)| ["mean", "weighted"].map(|kind| (format!("{name}: {kind}"), ms))),
+        )
+    };
+    json!({
+        "totals": {
+            "queries": "30,000", "per second": "83.3", "over IPv6": "20.0%", "over TCP": "1.0%",
+            "weighted RTT, ms": "32.5",
+        },
+        "within-stack": {"ams: ns1": "0.625", "ams: ns2": "0.375", "gru: ns1": "1"},
+        "top-clients": {"192.0.2.1": "15000", "2001:db8::1": "6000", "198.51.100.1": "5000", "10.0.0.0/24": "3000"},
+        "rtt-by-location": rtt("ams", "gru"),
+        "rtt-by-subregion": rtt("Western Europe", "South America"),
+        "rtt-by-country": rtt("NL", "BR"),
+        "rtt-by-asn": rtt("AS64500 Example Europe", "AS64501 Example America"),
+        "events": {"pull_failed": "1"},
+        "latest-events": {"": "2026-01-01 00:10:00 · pull_failed · ams / ns2 · <b>No answer</b>"},
+    })
+}
+
+fn assert_shows(panels: &Panels, expected: &Value) {
+    for (name, expected) in expected.as_object().unwrap() {
+        assert_eq!(values(&panels[name]), *expected, "{name}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn every_panel_draws_the_known_counts() {
+    let (Some(target), Some(renderer)) = (Target::new(), Renderer::find()) else { return };
+    let short = [FIRST, FIRST + 359];
+    let before = renderer.draw(&target, Viewer::Kibana, "no-indices", short, &[]).await;
+    assert!(before.values().all(Vec::is_empty), "{before:?}");
+
+    let fixture = target.collector().await;
+    let minutes = |from: i64, count: i64| (0..count).map(move |minute| from + 60 * minute);
+    for start in minutes(FIRST, 6).filter(|&start| start != GAP).chain(minutes(LATER, STEADY_MINUTES)) {
+        store_minute(&fixture, start).await;
+    }
+    let (location, server) = (Some(fixture.location("ams").await.id), Some("ns2".into()));
+    let failure = NewEvent { kind: "pull_failed", location, server, message: "<b>No answer</b>".into() };
+    fixture.collector.store.record_event(&failure, GAP).await.unwrap();
+    let running = fixture.run();
+    drained(&fixture).await;
+    running.stop().await;
+    target.totals().await;
+
+    let panels = renderer.draw(&target, Viewer::Kibana, "minutes", short, &[]).await;
+    let expected = [expected_rates(), expected_sums()];
+    expected.iter().for_each(|expected| assert_shows(&panels, expected));
+    let checked: BTreeSet<_> =
+        expected.iter().flat_map(|expected| expected.as_object().unwrap().keys()).collect();
+    assert_eq!(checked, panels.keys().collect());
+    for name in expected[0].as_object().unwrap().keys() {
+        let starts: BTreeSet<_> = panels[name].iter().filter_map(|mark| mark.start).collect();
+        assert!(starts.len() == 5 && !starts.contains(&GAP), "{name} must leave the gap blank: {starts:?}");
+    }
+
+    let hours = renderer
+        .draw(&target, Viewer::OpensearchDashboards, "hours", [LATER - 999, LATER + DAY_S], &[])
+        .await;
+    assert_eq!(hours["total"].len(), 27);
+    assert_shows(&hours, &expected_rates());
+
+    let filtered = renderer.draw(&target, Viewer::Kibana, "filtered", short, &["location=gru"]).await;
+    let expected = json!({
+        "total": {"all": "20"}, "by-anycast": {"a4": "16.667", "b4": "3.333"}, "top-clients": {"198.51.100.1": "5000"},
+        "rtt-over-time": {"mean": "100", "weighted": "100"}, "servers-watched": {"servers": "1"}, "latest-events": {},
+    });
+    assert_shows(&filtered, &expected);
+    target.clear().await;
+}

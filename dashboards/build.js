@@ -1,0 +1,22 @@
+// Writes the files to import from the source in src/, or with --check tells whether they are current.
+
+import { readFileSync, writeFileSync } from "node:fs";
+import { parseArgs } from "node:util";
+
+import { PRODUCTS, savedObjects } from "./src/objects.js";
+import { rtt } from "./src/rtt.js";
+import { messages, pipeline } from "./src/servers.js";
+import { traffic } from "./src/traffic.js";
+
+const { check } = parseArgs({ options: { check: { type: "boolean" } } }).values;
+
+for (const product of PRODUCTS) {
+  const path = new URL(product.file, import.meta.url);
+  const text = savedObjects([traffic, rtt, messages, pipeline], product);
+  if (!check) {
+    writeFileSync(path, text);
+  } else if (readFileSync(path, "utf8") !== text) {
+    console.error(`${product.file} differs from its source; run \`npm run build\``);
+    process.exitCode = 1;
+  }
+}

@@ -1,0 +1,200 @@
+// Who is asking, and which site answers.
+
+import { UNITS, figures, lines, ranking, shares, stacked } from "./charts.js";
+import { AS_NAME, DEEP, SPAN, SPAN_END, TRAFFIC, asLabel, busiest, each, eachOf, eachTime } from "./query.js";
+import { overTime, rate, ratio, search, sum } from "./query.js";
+
+const QUERIES = { queries: sum("queries") };
+const QUERY_RATE = rate("datum.bucket.queries.value");
+
+/**
+ * @param {string} number an expression
+ * @param {string} format
+ */
+const shown = (number, format) => `isValid(${number}) ? format(${number}, '${format}') : '–'`;
+
+const totals = figures(
+  search(
+    TRAFFIC,
+    {
+      ...SPAN,
+      ...QUERIES,
+      tcp: sum("tcp_queries"),
+      ipv6: { filter: { term: { ip_version: 6 } }, aggs: QUERIES },
+      weighted: sum("RTT_weighted_sum"),
+      covered: sum("RTT_weighted_queries"),
+    },
+    [
+      { filter: "datum.queries.value > 0" },
+      ...eachOf({
+        queries: shown("datum.queries.value", ",.0f"),
+        "per second": shown(`1000 * datum.queries.value / (${SPAN_END} - datum.first.value)`, ",.3~r"),
+        "over IPv6": shown("datum.ipv6.queries.value / datum.queries.value", ".1%"),
+        "over TCP": shown("datum.tcp.value / datum.queries.value", ".1%"),
+        "weighted RTT, ms": shown(ratio("datum", "weighted", "covered"), ",.1f"),
+      }),
+    ],
+  ),
+);
+
+const total = stacked(
+  search(TRAFFIC, { ...SPAN, ...overTime(QUERIES) }, [...eachTime("datum"), ...eachOf({ all: QUERY_RATE })]),
+  UNITS.rate,
+  { legend: false },
+);
+
+/**
+ * @param {string} field
+ * @param {string} name an expression for the name of `datum.part`
+ * @param {import("./charts.js").Colours} [colours]
+ */
+const queriesBy = (field, name, colours) =>
+  stacked(
+    search(TRAFFIC, { ...SPAN, ...overTime({ parts: busiest(field, 400) }) }, [
+      ...eachTime("datum"),
+      ...each("datum.bucket.parts.buckets", "part"),
+      { calculate: name, as: "series" },
+      { calculate: rate("datum.part.queries.value"), as: "value" },
+    ]),
+    UNITS.rate,
+    colours,
+  );
+
+const EACH_SERVER = [
+  ...each("datum.locations.buckets", "location"),
+  ...each("datum.location.servers.buckets", "server"),
+];
+
+const byServer = lines(
+  search(
+    TRAFFIC,
+    {
+      ...SPAN,
+      locations: busiest("location", 30, { servers: busiest("dns", 60, overTime(QUERIES)) }),
+    },
+    [
+      ...EACH_SERVER,
+      ...eachTime("datum.server"),
+      { calculate: "datum.location.key + ' / ' + datum.server.key", as: "series" },
+      { calculate: QUERY_RATE, as: "value" },
+    ],
+  ),
+  UNITS.rate,
+  { many: true },
+);
+
+const withinStack = shares(
+  search(TRAFFIC, { locations: busiest("location", 30, { servers: busiest("dns", 1000) }) }, [
+    ...EACH_SERVER,
+    { calculate: "datum.location.key", as: "label" },
+    { calculate: "datum.location.queries.value", as: "queries" },
+    { calculate: "datum.server.key", as: "series" },
+    { calculate: "datum.server.queries.value / datum.queries", as: "value" },
+  ]),
+);
+
+/** Each anycast has a field of its own, named by the operator, so only a script can add them all up. */
+const SUM_ANYCASTS = {
+  scripted_metric: {
+    init_script: "state.sums = [:]",
+    map_script:
+      "for (label in doc['anycast']) " +
+      "{ state.sums[label] = state.sums.getOrDefault(label, 0L) + doc['anycast_' + label].value }",
+    combine_script: "return state.sums",
+    reduce_script:
+      "def sums = [:]; for (shard in states) { if (shard != null) { for (entry in shard.entrySet()) " +
+      "{ sums[entry.getKey()] = sums.getOrDefault(entry.getKey(), 0L) + entry.getValue() } } } " +
+      "def rows = []; for (entry in sums.entrySet()) " +
+      "{ rows.add(['label': entry.getKey(), 'queries': entry.getValue()]) } return rows",
+  },
+};
+
+const byAnycast = stacked(
+  search(TRAFFIC, { ...SPAN, ...overTime({ anycasts: SUM_ANYCASTS }) }, [
+    ...eachTime("datum"),
+    ...each("datum.bucket.anycasts.value", "anycast"),
+    { calculate: "datum.anycast.label", as: "series" },
+    { calculate: rate("datum.anycast.queries"), as: "value" },
+  ]),
+  UNITS.rate,
+  { many: true },
+);
+
+const topAsns = lines(
+  search(TRAFFIC, { ...SPAN, asns: busiest("as_number", 10, { ...AS_NAME, ...overTime(QUERIES) }) }, [
+    ...each("datum.asns.buckets", "asn"),
+    ...eachTime("datum.asn"),
+    { calculate: asLabel("datum.asn"), as: "series" },
+    { calculate: QUERY_RATE, as: "value" },
+  ]),
+  UNITS.rate,
+);
+
+const TOP_CLIENTS = 20;
+
+// Prefixes stand in for clients that were folded or truncated.
+const topClients = ranking(
+  search(
+    TRAFFIC,
+    {
+      clients: busiest("ip_address", TOP_CLIENTS, {}, DEEP),
+      prefixes: busiest("prefix", TOP_CLIENTS, {}, DEEP),
+    },
+    [
+      { fold: ["clients", "prefixes"], as: ["kind", "sources"] },
+      ...each("datum.sources.buckets", "source"),
+      { calculate: "datum.source.key", as: "label" },
+      { calculate: "datum.source.queries.value", as: "queries" },
+      { calculate: "datum.queries", as: "value" },
+      { window: [{ op: "row_number", as: "rank" }], sort: [{ field: "queries", order: "descending" }] },
+      { filter: `datum.rank <= ${TOP_CLIENTS}` },
+    ],
+  ),
+  UNITS.queries,
+);
+
+/** @type {import("./objects.js").Dashboard} */
+export const traffic = {
+  id: "traffic",
+  title: "Traffic",
+  description: "Who is asking, and which site answers. Filter by location to look into one stack.",
+  rows: [
+    { height: 6, panels: [{ id: "totals", title: "Totals", spec: totals }] },
+    {
+      height: 14,
+      panels: [
+        { id: "total", title: "Total queries", spec: total },
+        {
+          id: "by-location",
+          title: "Queries by location",
+          spec: queriesBy("location", "datum.part.key", { many: true }),
+        },
+      ],
+    },
+    {
+      height: 14,
+      panels: [
+        { id: "by-server", title: "Queries by server", spec: byServer },
+        { id: "within-stack", title: "Each server's share of its stack", spec: withinStack },
+      ],
+    },
+    {
+      height: 14,
+      panels: [
+        { id: "by-anycast", title: "Queries by anycast", spec: byAnycast },
+        {
+          id: "by-ip-version",
+          title: "Queries by IP version",
+          spec: queriesBy("ip_version", "'IPv' + datum.part.key"),
+        },
+      ],
+    },
+    {
+      height: 16,
+      panels: [
+        { id: "top-asns", title: "Top ASNs", spec: topAsns },
+        { id: "top-clients", title: "Top clients", spec: topClients },
+      ],
+    },
+  ],
+};
