@@ -1,0 +1,103 @@
+//! The CSV of `id,asn,location`: one ASN at one exchange a line, `location` being the exchange's name.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, ensure};
+use csv::StringRecord;
+use ring::digest::{SHA256, digest};
+
+use super::Exchange;
+use super::import::printable;
+use super::presence::parse_asn;
+
+const COLUMNS: [&str; 3] = ["id", "asn", "location"];
+const MAX_LINES: usize = 1_000_000;
+/// An exchange that comes without an id of its own gets one from here up, far above PeeringDB's.
+const FIRST_MADE_ID: u32 = 1_000_000_000;
+
+#[derive(Debug)]
+pub(super) struct Listed {
+    id: Option<u32>,
+    asn: u32,
+    name: String,
+}
+
+pub(super) fn read(text: &str) -> anyhow::Result<Vec<Listed>> {
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let is_data = |line: &str| !line.is_empty() && !line.starts_with('#') && !line.starts_with("sep=");
+    let first = text.lines().map(str::trim).find(|line| is_data(line)).unwrap_or_default();
+    let delimiter = first.bytes().find(|byte| b",;\t|".contains(byte)).unwrap_or(b',');
+    let mut reader = csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(delimiter)
+        .from_reader(text.as_bytes());
+    let (mut columns, mut listed) = (None, Vec::new());
+    for record in reader.records() {
+        let record = record?;
+        if !record.iter().map(str::trim).find(|field| !field.is_empty()).is_some_and(is_data) {
+            continue;
+        }
+        if columns.is_none() {
+            let named = heading(&record);
+            columns = named.or(Some([0, 1, 2]));
+            if named.is_some() {
+                continue;
+            }
+        }
+        let line = record.position().map_or(0, csv::Position::line);
+        let expected = || format!("line {line} is not id,asn,location, such as 297,2602,LU-CIX");
+        listed.push(row(&record, columns.unwrap_or_default()).with_context(expected)?);
+        ensure!(listed.len() <= MAX_LINES, "it has over {MAX_LINES} lines");
+    }
+    Ok(listed)
+}
+
+fn bare(field: &str) -> &str {
+    field.trim().trim_matches('"').trim()
+}
+
+fn heading(record: &StringRecord) -> Option<[usize; 3]> {
+    let [id, asn, name] =
+        COLUMNS.map(|name| record.iter().position(|field| bare(field).eq_ignore_ascii_case(name)));
+    Some([id?, asn?, name?])
+}
+
+fn row(record: &StringRecord, columns: [usize; 3]) -> Option<Listed> {
+    let [id, asn, name] = columns.map(|column| record.get(column).map(bare));
+    // A name of several lines is a quote that was never closed, and has swallowed the lines after it.
+    let name = name.filter(|name| !name.is_empty() && !name.contains('\n'))?;
+    let id = if id?.is_empty() { None } else { Some(id?.parse().ok()?) };
+    Some(Listed { id, asn: parse_asn(asn?)?, name: printable(name) })
+}
+
+/// The exchanges of these lines. Some lists number their exchanges and others their lines, in which
+/// case the name says which exchange is meant. A name that is in `described` means that exchange.
+pub(super) fn exchanges(listed: Vec<Listed>, described: &BTreeMap<u32, Exchange>) -> Vec<Exchange> {
+    let known: BTreeMap<_, _> =
+        described.values().map(|exchange| (exchange.name.to_lowercase(), exchange.id)).collect();
+    let numbered = numbers_exchanges(&listed);
+    let mut exchanges = BTreeMap::new();
+    for Listed { id, asn, name } in listed {
+        let folded = name.to_lowercase();
+        let id = known.get(&folded).copied().or(id.filter(|_| numbered)).unwrap_or_else(|| made_id(&folded));
+        exchanges.entry(id).or_insert(Exchange { id, name, ..Exchange::default() }).members.insert(asn, None);
+    }
+    exchanges.into_values().collect()
+}
+
+/// Whether each id has one name, and either some id has several ASNs or each name has one id.
+fn numbers_exchanges(listed: &[Listed]) -> bool {
+    fn distinct<'a, T: Ord>(listed: &'a [Listed], key: impl Fn(&'a Listed) -> T) -> usize {
+        listed.iter().map(key).collect::<BTreeSet<_>>().len()
+    }
+    let ids = distinct(listed, |line| line.id);
+    distinct(listed, |line| (line.id, line.name.to_lowercase())) == ids
+        && (distinct(listed, |line| (line.id, line.asn)) > ids || distinct(listed, |line| &line.name) == ids)
+}
+
+/// The same for the same name in every load, so that locations keep their exchanges.
+fn made_id(name: &str) -> u32 {
+    let bytes = digest(&SHA256, name.as_bytes()).as_ref().first_chunk().copied().unwrap_or_default();
+    FIRST_MADE_ID + u32::from_be_bytes(bytes) % (u32::MAX - FIRST_MADE_ID)
+}
