@@ -7,10 +7,10 @@ use anyhow::{anyhow, ensure};
 use catchment_protocol::settings::{MAX_TEXT_BYTES, read_text};
 
 use super::{open_existing_store, open_store};
-use crate::Error;
 use crate::fleet::{self, Description, Difference, Edit, Fleet, Missing, Problem, PushOutcome, Remote};
 use crate::settings::Settings;
 use crate::store::DATABASE_FILE;
+use crate::{Error, time};
 
 /// 1 is a failure and 2 a wrong command line.
 const EXIT_DIFFERS: i32 = 3;
@@ -34,6 +34,14 @@ pub(super) enum Command {
     Compare(Selection),
     /// Send probe lists and anycasts to the servers that differ; the last line is "changed" or "no changes"
     Push(Selection),
+    /// Show each server's stored queries and newest window; exits with 1 if any has no recent window
+    Status {
+        #[command(flatten)]
+        selection: Selection,
+        /// How long ago a window may have begun and count as recent
+        #[arg(long, value_name = "MINUTES", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=30))]
+        within: u8,
+    },
 }
 
 #[derive(Debug, clap::Args)]
@@ -41,7 +49,7 @@ pub(super) struct Selection {
     /// Only these locations
     #[arg(value_name = "LOCATION")]
     locations: Vec<String>,
-    /// Print what the API would answer
+    /// Print JSON
     #[arg(long)]
     json: bool,
 }
@@ -64,6 +72,7 @@ impl Command {
                 })
             }
             Self::Compare(selection) => compare(&remote(&settings).await?, &selection).await,
+            Self::Status { selection, within } => status(&settings, &selection, within).await,
             Self::Push(selection) => push(&remote(&settings).await?, &selection).await,
         }
     }
@@ -145,6 +154,32 @@ async fn push(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
     ensure!(
         failed == 0,
         "locations where the push failed: {failed} of {}; mend them and push again",
+        all.len()
+    );
+    Ok(())
+}
+
+async fn status(settings: &Settings, selection: &Selection, within_minutes: u8) -> anyhow::Result<()> {
+    let (store, only, now) = (open_existing_store(settings).await?, &selection.locations, time::now());
+    let wanted = store.fleet().await?;
+    only.iter().try_for_each(|name| wanted.location(name).map(drop))?;
+    let mut all = fleet::delivered(&store, now - i64::from(within_minutes) * time::MINUTE_S, now).await?;
+    all.retain(|one| only.is_empty() || only.contains(&one.location));
+    let mut out = io::stdout();
+    if selection.json {
+        writeln!(out, "{:#}", serde_json::json!({ "servers": all }))?;
+    } else {
+        writeln!(out, "{:16} {:24} {:>16}  newest window", "location", "server", "queries")?;
+        for one in &all {
+            let newest = one.newest_window.map_or("none recent".into(), |at| time::rfc3339(at.timestamp()));
+            let server = one.server.as_deref().unwrap_or("-");
+            writeln!(out, "{:16} {server:24} {:>16}  {newest}", one.location, one.queries)?;
+        }
+    }
+    let silent = all.iter().filter(|one| !one.healthy).count();
+    ensure!(
+        silent == 0,
+        "servers without a recent window: {silent} of {}; `compare` tells if they answer",
         all.len()
     );
     Ok(())

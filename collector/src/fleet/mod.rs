@@ -16,6 +16,7 @@
 //! ```
 
 mod compare;
+mod delivered;
 mod description;
 mod difference;
 mod edit;
@@ -26,6 +27,7 @@ mod remote;
 mod resolve;
 
 pub use compare::{Comparison, Problem};
+pub use delivered::{Delivered, delivered};
 pub use description::{AnycastDescription, Description, LocationDescription, ProbeDescription};
 pub use difference::{Difference, Group, groups};
 pub use edit::{Edit, Missing, save};
