@@ -95,8 +95,9 @@ impl Share {
 
     fn push(&mut self, json: &RawValue) -> Result<(), LinkError> {
         let text = json.get();
+        // Only its form is checked. The collector refuses a window whose figures are impossible and goes
+        // on to the next; refusing it here would hold back all that follow it.
         let window: Window = serde_json::from_str(text).map_err(faulty)?;
-        window.validate().map_err(|error| faulty(format!("window {}: {error}", window.sequence)))?;
         let packed = Packed::new(json).map_err(faulty)?;
         let (rows, items) = (window.rows.len(), count_items(text.as_bytes()));
         self.size = self.size + Size { rows, items, text_bytes: text.len(), sent_bytes: packed.sent_bytes() };

@@ -109,7 +109,6 @@ async fn a_faulty_answer_spoils_only_its_own_entry() {
         (with("/servers", json!([server, server])), "not one probe's"),
         (with("/servers/0/probe", Value::Null), "does not describe"),
         (with("/servers/0/windows/0/rows/0/0", json!("nowhere")), "IP address"),
-        (with("/servers/0/windows/0/rows/0/2", json!(9)), "add up"),
         (with("/servers/0/windows", json!(vec![&window; 121])), "over the limit"),
         (with("/cursor", json!("~")), "cursor"),
     ] {
@@ -121,6 +120,13 @@ async fn a_faulty_answer_spoils_only_its_own_entry() {
         };
         eventually(cause, contained).await;
     }
+}
+
+#[tokio::test]
+async fn a_window_with_impossible_figures_does_not_block_those_after_it() {
+    let mocks = mocks_with(1, 2, 3);
+    Arc::make_mut(&mut mocks[0].inside().windows[0]).stats.queries.udp4 = 9;
+    Follower::default().pull_until(&Rig::start(&settings_for(&mocks)), 2).await;
 }
 
 #[tokio::test]
