@@ -1,24 +1,105 @@
 //! The web UI and the JSON API.
+//!
+//! Each section has `pages()`, `api()` and `ASSETS`. One layer guards them all: every request needs
+//! credentials, and every method but GET and HEAD needs an administrator and, from a browser, the
+//! CSRF token. Handlers return [`crate::Result`]; an error is JSON under `/api/` and a page elsewhere.
+//!
+//! # A page
+//!
+//! ```text
+//! #[derive(Template)]
+//! #[template(path = "section/things.html")]
+//! struct Things<'a> { page: &'a Page, scope: &'a Scope, table: Table }
+//!
+//! async fn things(State(collector): State<Arc<Collector>>, page: Page, scope: Scope) -> Result<Response> {
+//!     let question = scope.question().by(&[Dimension::Asn]).top(page.row_limit("networks", 20));
+//!     let answer = query::traffic(&collector.store, &question).await?;
+//!     let mut table = page.table("networks", "Networks", &["Network", "#Queries"]).notes(&answer.notes);
+//!     for row in &answer.rows {
+//!         table.row([scope.cell(Dimension::Asn, row), Cell::count(row.queries)]);
+//!     }
+//!     page.render(&Things { page: &page, scope: &scope, table })
+//! }
+//!
+//! async fn add(admin: Admin, Form(thing): Form<Thing>) -> Result<Response> {
+//!     admin.record("thing_added", &thing.name).await?;
+//!     Ok(redirect_with_notice("/things", "Added."))
+//! }
+//! ```
+//!
+//! ```text
+//! {% extends "layout.html" %}
+//! {% block title %}Things{% endblock %}
+//! {% block head %}<script src="/assets/section/things.js" defer></script>{% endblock %}
+//! {% block subnav %}{{ page.tab("/things", "All") }}{{ scope.tab("/things/map", "Map") }}{% endblock %}
+//! {% block actions %}{{ scope.picker() }}{% endblock %}
+//! {% block content %}{{ table }}<form method="post">{{ page.csrf() }}…</form>{% endblock %}
+//! ```
+//!
+//! The content security policy forbids inline scripts, `<style>` and `style=`. The classes are in
+//! `assets/*.css`, and what `data-` attributes do is at the top of `assets/page.js`.
+//!
+//! # An API route
+//!
+//! Annotate the handler with `#[utoipa::path(get, path = "/api/v1/things", tag = "things", …)]`, give it
+//! a name that no other route has, and add it with `.routes(routes!(list_things))`. Take [`Json`] and
+//! [`Parameters`] from this module. The error responses and credentials are added to the document.
+//!
+//! In `docs/*.md`, a test runs each block fenced as `sh example`, in order within its file, with `bash -e`,
+//! `$COLLECTOR` (no final slash) and an administrator's `$TOKEN`. Write `curl -fsS`, so that errors fail it.
+
+mod access;
+mod alerts;
+mod analysis;
+mod assets;
+mod extract;
+mod failure;
+mod guard;
+mod manage;
+mod openapi;
+mod view;
 
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{Query, State};
-use axum::response::IntoResponse;
+use axum::extract::{FromRef, State};
+use axum::middleware::from_fn_with_state;
 use axum::routing::get;
 use catchment_protocol::listen::Listener;
+use catchment_protocol::process::metrics_response;
 use catchment_protocol::secret::Secret;
+use catchment_protocol::simple::HEALTH_PATH;
 
-use crate::Collector;
-use crate::query::{self, Question};
+use self::assets::{Asset, asset};
+use self::extract::{Admin, Form, Json, Parameters};
+use self::guard::Cookies;
+use self::view::{Cell, Chart, Page, Scope, Table, Tone, Unit, format, redirect_with_notice};
+use crate::access::{Gate, Viewer};
+use crate::time::HOUR_S;
+use crate::{Collector, Error};
 
 /// `[web]`.
-#[derive(Debug, Clone, Default, serde::Deserialize)]
+#[derive(Debug, Clone, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct WebSettings {}
+#[non_exhaustive]
+pub struct WebSettings {
+    /// How long a sign-in lasts.
+    pub session_hours: u32,
+    /// Browsers come through a proxy that speaks HTTPS, so cookies are for HTTPS alone.
+    pub behind_https_proxy: bool,
+}
+
+impl Default for WebSettings {
+    fn default() -> Self {
+        Self { session_hours: 168, behind_https_proxy: false }
+    }
+}
 
 impl WebSettings {
     pub fn validate(&self) -> crate::Result<()> {
+        if !(1..=8_760).contains(&self.session_hours) {
+            return Err(Error::invalid("web.session_hours", "must be from 1 to 8760"));
+        }
         Ok(())
     }
 }
@@ -44,31 +125,53 @@ impl Site {
 
 /// The link that signs in with one of [`Site::administrator_tokens`].
 pub fn sign_in_link(base: &url::Url, token: &Secret) -> String {
-    format!("{base}sign-in?token={}", token.expose())
+    format!("{base}{}", view::link("sign-in", [("token", token.expose())]))
+}
+
+/// The state of every route. Handlers mostly take `State<Arc<Collector>>`.
+#[derive(Clone)]
+struct App {
+    collector: Arc<Collector>,
+    site: Arc<Site>,
+    gate: Arc<Gate>,
+    cookies: Arc<Cookies>,
+}
+
+impl FromRef<App> for Arc<Collector> {
+    fn from_ref(app: &App) -> Self {
+        app.collector.clone()
+    }
 }
 
 pub(crate) fn router(collector: Arc<Collector>, site: Site) -> Router {
-    let traffic = |State(collector): State<Arc<Collector>>,
-                   headers: axum::http::HeaderMap,
-                   Query(pairs): Query<Vec<(String, String)>>| async move {
-        let offered =
-            headers.get("authorization").and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
-        if !site
-            .administrator_tokens
-            .iter()
-            .any(|token| offered.is_some_and(|offered| token.matches(offered)))
-        {
-            return axum::http::StatusCode::UNAUTHORIZED.into_response();
-        }
-        let answer = async {
-            let question =
-                Question::from_parameters(pairs.iter().map(|(name, value)| (name.as_str(), value.as_str())))?;
-            query::traffic(&collector.store, &question).await
-        };
-        match answer.await {
-            Ok(answer) => axum::Json(answer).into_response(),
-            Err(error) => (axum::http::StatusCode::BAD_REQUEST, error.to_string()).into_response(),
-        }
+    let session_s = i64::from(collector.settings.web.session_hours) * HOUR_S;
+    let app = App {
+        gate: Arc::new(Gate::new(collector.store.clone(), site.administrator_tokens.clone(), session_s)),
+        cookies: Arc::new(Cookies::new(&collector)),
+        site: Arc::new(site),
+        collector,
     };
-    Router::new().route("/api/v1/traffic", get(traffic)).with_state(collector)
+    let metrics = async |State(collector): State<Arc<Collector>>| metrics_response(&collector.metrics);
+    let routes = Router::new()
+        .route(HEALTH_PATH, get("ok\n"))
+        .route("/metrics", get(metrics))
+        .merge(assets::routes(&[manage::ASSETS, analysis::ASSETS, alerts::ASSETS]))
+        .merge(access::pages())
+        .merge(manage::pages())
+        .merge(analysis::pages())
+        .merge(alerts::pages())
+        .merge(openapi::routes([traffic_api(), manage::api(), analysis::api(), alerts::api()]))
+        .with_state(app.clone());
+    // As a fallback, so that the layer also sees unknown routes and the `Allow` of a wrong method.
+    Router::new().fallback_service(routes).layer(from_fn_with_state(app, guard::guard))
+}
+
+fn traffic_api() -> utoipa_axum::router::OpenApiRouter<App> {
+    let traffic = async |State(collector): State<Arc<Collector>>,
+                         Parameters(pairs): Parameters<Vec<(String, String)>>| {
+        let question =
+            crate::query::Question::from_parameters(pairs.iter().map(|(name, value)| (&**name, &**value)))?;
+        crate::query::traffic(&collector.store, &question).await.map(Json)
+    };
+    utoipa_axum::router::OpenApiRouter::new().route("/api/v1/traffic", get(traffic))
 }

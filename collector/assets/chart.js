@@ -1,0 +1,217 @@
+// Draws each element with a data-chart attribute. All times are UTC.
+
+/**
+ * @typedef {(number | null)[]} Values
+ * @typedef {object} Chart
+ * @property {string} title
+ * @property {"per_second" | "milliseconds" | "share"} unit
+ * @property {boolean} stacked
+ * @property {number[]} times
+ * @property {{name: string, values: Values}[]} series
+ */
+
+const HEIGHT = 200;
+const COLOURS = 9;
+const DAY_S = 86_400;
+const digits = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+
+/** The series that the reader has switched off, by chart. They stay off when the page refreshes. */
+const hidden = /** @type {Map<string, Set<string>>} */ (new Map());
+/** How to take down each chart that is drawn. */
+const drawn = /** @type {Map<HTMLElement, () => void>} */ (new Map());
+
+/**
+ * @param {Chart["unit"]} unit
+ * @param {number} value
+ */
+function figure(unit, value) {
+  if (unit === "share") return `${digits.format(value * 100)}%`;
+  return unit === "milliseconds" ? `${value.toLocaleString("en", { maximumSignificantDigits: 3 })} ms` : digits.format(value).replace("K", "k");
+}
+
+/** @param {number} time */
+function iso(time) {
+  return new Date(time * 1000).toISOString();
+}
+
+/**
+ * A colour of the theme, in a form that a canvas takes.
+ * @param {string} name
+ */
+function colour(name) {
+  const sample = document.body.appendChild(document.createElement("i"));
+  sample.style.color = `var(--${name})`;
+  const value = getComputedStyle(sample).color;
+  sample.remove();
+  return value;
+}
+
+/**
+ * Each series on top of those before it. A gap in one stays a gap, and adds nothing to the next.
+ * @param {Values[]} series
+ */
+function stack(series) {
+  const floor = /** @type {number[]} */ ([]);
+  return series.map((values) => values.map((value, at) => (value === null ? null : (floor[at] = (floor[at] ?? 0) + value))));
+}
+
+/**
+ * Fills each step between a series and the top of those under it, so that a gap leaves a hole.
+ * @param {uPlot} plot
+ * @param {number} step
+ * @param {string[]} colours
+ */
+function fillSteps(plot, step, colours) {
+  const [times = [], ...tops] = /** @type {[number[], ...Values[]]} */ (plot.data);
+  times.forEach((time, at) => {
+    const [left = 0, right = 0] = [time, time + step].map((edge) => Math.round(plot.valToPos(edge, "x", true)));
+    let floor = Math.round(plot.valToPos(0, "y", true));
+    tops.forEach((values, index) => {
+      const value = values[at] ?? null;
+      if (value === null) return;
+      const top = Math.round(plot.valToPos(value, "y", true));
+      plot.ctx.fillStyle = colours[index] ?? "";
+      // A true zero keeps a hairline, which a gap does not have.
+      plot.ctx.fillRect(left, top, right - left, Math.max(floor - top, value === 0 ? uPlot.pxRatio : 0));
+      floor = top;
+    });
+  });
+}
+
+/**
+ * Shows the range that was dragged over.
+ * @param {uPlot} plot
+ */
+function zoom(plot) {
+  const { left, width } = plot.select;
+  if (width < 8) return;
+  const url = new URL(location.href);
+  url.searchParams.delete("range");
+  url.searchParams.set("from", iso(plot.posToVal(left, "x")).slice(0, 16));
+  url.searchParams.set("to", iso(plot.posToVal(left + width, "x") + 59).slice(0, 16));
+  location.assign(url);
+}
+
+/**
+ * @param {Chart["unit"]} unit
+ * @returns {uPlot.Axis[]}
+ */
+function axes(unit) {
+  const shared = { stroke: colour("muted"), font: `11px ${getComputedStyle(document.body).fontFamily}`, ticks: { show: false } };
+  const incrs = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720].map((minutes) => minutes * 60);
+  incrs.push(...[1, 2, 7, 14, 30, 90, 365, 3650, 36_500].map((days) => days * DAY_S));
+  const label = (/** @type {number} */ time) => (time % DAY_S === 0 ? iso(time).slice(5, 10) : iso(time).slice(11, 16));
+  return [
+    { ...shared, size: 26, space: 64, incrs, grid: { show: false }, values: (_, times) => times.map(label) },
+    { ...shared, size: 54, space: 36, grid: { stroke: colour("border"), width: 1 }, values: (_, values) => values.map((value) => figure(unit, value)) },
+  ];
+}
+
+/**
+ * The legend, whose buttons switch series on and off, and a function that shows the values of one step.
+ * @param {HTMLElement} element
+ * @param {Chart} chart
+ * @param {Set<string>} off
+ */
+function legend(element, chart, off) {
+  const box = Object.assign(document.createElement("div"), { className: "legend" });
+  const clock = document.createElement("time");
+  const readouts = chart.series.map(({ name }, index) => {
+    const [button, swatch, readout] = [document.createElement("button"), document.createElement("i"), document.createElement("b")];
+    swatch.style.background = `var(--series-${(index % COLOURS) + 1})`;
+    button.ariaPressed = String(!off.has(name));
+    button.append(swatch, name, readout);
+    button.addEventListener("click", () => {
+      if (!off.delete(name)) off.add(name);
+      draw(element);
+      element.querySelectorAll("button")[index]?.focus();
+    });
+    box.append(button);
+    return readout;
+  });
+  const latest = Math.max(...chart.series.map(({ values }) => values.findLastIndex((value) => value !== null)));
+  const show = (at = latest) => {
+    clock.textContent = `${iso(chart.times[at] ?? 0).slice(5, 16).replace("T", " ")} UTC`;
+    readouts.forEach((readout, index) => {
+      const value = chart.series[index]?.values[at] ?? null;
+      readout.textContent = value === null ? "–" : figure(chart.unit, value);
+    });
+  };
+  show();
+  return { parts: [box, clock], show };
+}
+
+/** @param {HTMLElement} element */
+function draw(element) {
+  drawn.get(element)?.();
+  const chart = /** @type {Chart} */ (JSON.parse(element.dataset.chart ?? ""));
+  const off = hidden.get(chart.title) ?? new Set();
+  hidden.set(chart.title, off);
+  const [first = 0, second = first + 60] = chart.times;
+  const step = second - first;
+  const colours = chart.series.map((_, index) => colour(`series-${(index % COLOURS) + 1}`));
+  const shown = chart.series.map(({ name, values }) => (off.has(name) ? values.map(() => null) : values));
+  const { parts, show } = legend(element, chart, off);
+  const alone = (/** @type {Values} */ values) => values.flatMap((value, at) => (value !== null && (values[at - 1] ?? values[at + 1] ?? null) === null ? [at] : []));
+
+  /** @type {uPlot.Options} */
+  const options = {
+    width: element.clientWidth,
+    height: HEIGHT,
+    padding: [8, 14, 0, 0],
+    legend: { show: false },
+    axes: axes(chart.unit),
+    scales: {
+      x: { time: false, range: [first, first + step * chart.times.length] },
+      y: { range: (_plot, _least, most) => [0, most > 0 ? Math.min(most * 1.08, chart.unit === "share" ? Math.max(most, 1) : Infinity) : 1] },
+    },
+    cursor: { y: false, points: { show: false }, drag: { setScale: false }, sync: { key: "page", filters: { pub: (type) => !["mousedown", "mouseup"].includes(type) } } },
+    series: [
+      {},
+      ...shown.map((values, index) =>
+        chart.stacked
+          ? { paths: () => null, points: { show: false } }
+          : { stroke: colours[index], width: 1.75, points: { show: false, size: 5, fill: colours[index], filter: alone(values) } },
+      ),
+    ],
+    hooks: {
+      draw: chart.stacked ? [(plot) => fillSteps(plot, step, colours)] : [],
+      setSelect: [zoom],
+      setCursor: [
+        (plot) => {
+          const left = plot.cursor.left ?? -1;
+          show(left < 0 ? undefined : Math.min(Math.floor((plot.posToVal(left, "x") - first) / step), chart.times.length - 1));
+        },
+      ],
+    },
+  };
+  element.replaceChildren();
+  // A line's point stands in the middle of its step.
+  const times = chart.times.map((time) => time + (chart.stacked ? 0 : step / 2));
+  const plot = new uPlot(options, [times, ...(chart.stacked ? stack(shown) : shown)], element);
+  Object.assign(plot.root, { role: "img", ariaLabel: `Chart: ${chart.title}` });
+  element.append(...parts);
+  const sizer = new ResizeObserver(() => plot.setSize({ width: element.clientWidth, height: HEIGHT }));
+  sizer.observe(element);
+  drawn.set(element, () => {
+    sizer.disconnect();
+    plot.destroy();
+    drawn.delete(element);
+  });
+}
+
+function drawNew() {
+  drawn.forEach((takeDown, element) => element.isConnected || takeDown());
+  for (const element of document.querySelectorAll("[data-chart]")) {
+    if (element instanceof HTMLElement && !drawn.has(element)) draw(element);
+  }
+}
+
+function redraw() {
+  [...drawn.keys()].forEach(draw);
+}
+
+document.addEventListener("catchment:content", drawNew);
+document.addEventListener("catchment:theme", redraw);
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);
+drawNew();

@@ -1,0 +1,118 @@
+//! What handlers take from a request. Each names the field at fault when it refuses.
+
+use std::fmt::Display;
+
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use catchment_protocol::settings::decode_text;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use url::form_urlencoded;
+
+use super::failure::Failure;
+use super::guard::CSRF_FIELD;
+use super::{App, Viewer};
+use crate::store::Store;
+use crate::{Error, Result};
+
+impl FromRequestParts<App> for Viewer {
+    type Rejection = Response;
+
+    async fn from_request_parts(head: &mut Parts, _: &App) -> Result<Self, Response> {
+        head.extensions.get().cloned().ok_or_else(|| StatusCode::UNAUTHORIZED.into_response())
+    }
+}
+
+/// An administrator. A GET route that takes one is closed to read-only viewers.
+pub(super) struct Admin {
+    /// The actor, for functions that write the log of changes themselves.
+    pub name: String,
+    store: Store,
+}
+
+impl Admin {
+    /// Logs a change. `action` is a word in snake case, and `detail` must hold no secret.
+    pub async fn record(&self, action: &str, detail: &str) -> Result<()> {
+        self.store.record_change(&self.name, action, detail).await
+    }
+}
+
+impl FromRequestParts<App> for Admin {
+    type Rejection = Failure;
+
+    async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self, Failure> {
+        let viewer = head.extensions.get::<Viewer>().filter(|viewer| viewer.is_administrator());
+        let refusal =
+            || Failure::new(StatusCode::FORBIDDEN, "this is for administrators; your access is read-only");
+        Ok(Self { name: viewer.ok_or_else(refusal)?.name.clone(), store: app.collector.store.clone() })
+    }
+}
+
+/// The parameters of the URL. `Vec<(String, String)>` takes them all, repeats included.
+pub(super) struct Parameters<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequestParts<App> for Parameters<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(head: &mut Parts, _: &App) -> Result<Self> {
+        from_pairs(head.uri.query().unwrap_or_default(), "parameters").map(Self)
+    }
+}
+
+/// A form, less the CSRF token that the guard has checked. `Vec<(String, String)>` takes repeated fields.
+pub(super) struct Form<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<App> for Form<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, _: &App) -> Result<Self> {
+        let body = body(request).await?;
+        let fields = form_urlencoded::parse(&body).filter(|(name, _)| name != CSRF_FIELD);
+        from_pairs(&form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish(), "form")
+            .map(Self)
+    }
+}
+
+/// A JSON body, whatever its `Content-Type`, or a JSON answer.
+pub(super) struct Json<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<App> for Json<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, _: &App) -> Result<Self> {
+        let body = body(request).await?;
+        let text = decode_text(&body).map_err(|error| Error::invalid("body", error))?;
+        if text.trim().is_empty() {
+            return Err(Error::invalid("body", "is empty; send JSON"));
+        }
+        let mut reader = serde_json::Deserializer::from_str(&text);
+        let value =
+            serde_path_to_error::deserialize(&mut reader).map_err(|error| at_field(&error, "body"))?;
+        reader.end().map_err(|error| Error::invalid("body", error))?;
+        Ok(Self(value))
+    }
+}
+
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        axum::Json(self.0).into_response()
+    }
+}
+
+/// The listener has read the body already, within its limit.
+async fn body(request: Request) -> Result<Bytes> {
+    axum::body::to_bytes(request.into_body(), usize::MAX).await.map_err(|error| Error::invalid("body", error))
+}
+
+fn from_pairs<T: DeserializeOwned>(text: &str, whole: &str) -> Result<T> {
+    let reader = serde_urlencoded::Deserializer::new(form_urlencoded::parse(text.as_bytes()));
+    serde_path_to_error::deserialize(reader).map_err(|error| at_field(&error, whole))
+}
+
+fn at_field(error: &serde_path_to_error::Error<impl Display>, whole: &str) -> Error {
+    let path = error.path().to_string();
+    Error::invalid(if matches!(path.as_str(), "." | "?") { whole } else { &path }, error.inner())
+}

@@ -1,0 +1,70 @@
+//! The one form that every error takes.
+
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+
+use crate::Error;
+
+/// Why a request failed.
+#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
+pub(super) struct Failure {
+    #[serde(skip)]
+    pub status: StatusCode,
+    /// The cause and the cure, in words.
+    pub error: String,
+    /// The parameter or field at fault, if one is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub field: Option<String>,
+}
+
+impl Failure {
+    pub fn new(status: StatusCode, error: impl Into<String>) -> Self {
+        Self { status, error: error.into(), field: None }
+    }
+
+    /// The failure behind a response, whether a handler or the framework made it.
+    pub async fn of(response: Response) -> Self {
+        let status = response.status();
+        if let Some(failure) = response.extensions().get::<Self>() {
+            return failure.clone();
+        }
+        let text = axum::body::to_bytes(response.into_body(), 4_096).await.unwrap_or_default();
+        let error = match status {
+            _ if !text.is_empty() => String::from_utf8_lossy(&text).into_owned(),
+            StatusCode::NOT_FOUND => "there is nothing at this address; check the path".into(),
+            StatusCode::METHOD_NOT_ALLOWED => "use a method in the Allow header".into(),
+            _ => status.to_string(),
+        };
+        Self::new(status, error)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let message = error.to_string();
+        match error {
+            Error::Invalid { field, .. } => {
+                Self { field: Some(field), ..Self::new(StatusCode::BAD_REQUEST, message) }
+            }
+            Error::NotFound(_) => Self::new(StatusCode::NOT_FOUND, message),
+            Error::Conflict(_) => Self::new(StatusCode::CONFLICT, message),
+            Error::Internal(cause) => {
+                tracing::error!(error = format!("{cause:#}"), "a request failed");
+                Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the collector failed; its log has the cause")
+            }
+        }
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.status, axum::Extension(self.clone()), axum::Json(self)).into_response()
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        Failure::from(self).into_response()
+    }
+}

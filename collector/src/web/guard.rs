@@ -1,0 +1,161 @@
+//! The layer around every route: credentials, roles, CSRF, security headers and the form of errors.
+
+use askama::Template;
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::header::{
+    ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, COOKIE, REFERRER_POLICY,
+    RETRY_AFTER, SET_COOKIE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Redirect, Response};
+use catchment_protocol::listen::Listener;
+use catchment_protocol::secret::Secret;
+use catchment_protocol::simple::HEALTH_PATH;
+
+use super::failure::Failure;
+use super::view::link;
+use super::{App, Page, Viewer};
+use crate::Collector;
+use crate::time::HOUR_S;
+
+pub(super) const CSRF_FIELD: &str = "csrf";
+const CSRF_HEADER: &str = "x-csrf-token";
+/// The only changes that need no administrator.
+const OWN_AFFAIRS: [&str; 2] = ["/sign-out", "/access/password"];
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+                      connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+
+/// How the session cookie is named and set.
+pub(super) struct Cookies {
+    name: String,
+    attributes: &'static str,
+    max_age_s: i64,
+}
+
+impl Cookies {
+    pub fn new(collector: &Collector) -> Self {
+        let settings = &collector.settings;
+        let own_tls =
+            Listener::check(settings.general.listen, &settings.tls, settings.limits).unwrap_or(true);
+        let (prefix, attributes) = if own_tls || settings.web.behind_https_proxy {
+            ("__Host-", "Path=/; HttpOnly; SameSite=Lax; Secure")
+        } else {
+            ("", "Path=/; HttpOnly; SameSite=Lax")
+        };
+        // Cookies ignore ports, so two collectors on one host need two names.
+        let name =
+            format!("{prefix}catchment-{}", hex::encode(&collector.store.vault().derive("cookie name")[..4]));
+        Self { name, attributes, max_age_s: i64::from(settings.web.session_hours) * HOUR_S }
+    }
+
+    pub fn session<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
+        cookie(headers, &self.name)
+    }
+
+    /// `None` removes the cookie.
+    pub fn set_session(&self, value: Option<&Secret>) -> [(HeaderName, String); 1] {
+        let (value, max_age_s) = value.map_or(("", 0), |value| (value.expose(), self.max_age_s));
+        [(SET_COOKIE, format!("{}={value}; Max-Age={max_age_s}; {}", self.name, self.attributes))]
+    }
+}
+
+pub(super) fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    let lines = headers.get_all(COOKIE).iter().filter_map(|line| str::from_utf8(line.as_bytes()).ok());
+    lines.flat_map(|line| line.split(';')).find_map(|pair| pair.trim().strip_prefix(name)?.strip_prefix('='))
+}
+
+pub(super) async fn guard(State(app): State<App>, request: Request, next: Next) -> Response {
+    let (mut head, body) = request.into_parts();
+    let response = match admit(&app, &mut head, body).await {
+        Ok(body) => next.run(Request::from_parts(head.clone(), body)).await,
+        Err(refusal) => refusal.into_response(),
+    };
+    let mut response = if is_bare_error(&response) { explain(&app, &head, response).await } else { response };
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(REFERRER_POLICY, HeaderValue::from_static("same-origin"));
+    headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+}
+
+async fn admit(app: &App, head: &mut Parts, body: Body) -> Result<Body, Failure> {
+    let forbidden = |message| Err(Failure::new(StatusCode::FORBIDDEN, message));
+    let changes = ![Method::GET, Method::HEAD].contains(&head.method);
+    // This also covers the sign-in form, which has no session to tie a token to.
+    let site = head.headers.get("sec-fetch-site");
+    if changes && site.is_some_and(|site| site != "same-origin" && site != "none") {
+        return forbidden("this request came from another site; use the collector's own pages");
+    }
+    let path = head.uri.path();
+    if path == HEALTH_PATH || path == "/sign-in" || path.starts_with("/assets/") {
+        return Ok(body);
+    }
+    let viewer = identify(app, head).await?;
+    head.extensions.insert(viewer.clone());
+    if !changes {
+        return Ok(body);
+    }
+    if !viewer.is_administrator() && !OWN_AFFAIRS.contains(&path) {
+        return forbidden("your access is read-only; ask an administrator to make this change");
+    }
+    let Some(csrf) = viewer.csrf else { return Ok(body) };
+    let body =
+        axum::body::to_bytes(body, app.collector.settings.limits.request_bytes).await.unwrap_or_default();
+    let in_header = head.headers.get(CSRF_HEADER).and_then(|value| Some(value.to_str().ok()?.into()));
+    let in_form =
+        || url::form_urlencoded::parse(&body).find(|(name, _)| name == CSRF_FIELD).map(|pair| pair.1);
+    if !in_header.or_else(in_form).is_some_and(|offered| csrf.matches(&offered)) {
+        return forbidden("this form is from an earlier sign-in; reload the page and try again");
+    }
+    Ok(body.into())
+}
+
+async fn identify(app: &App, head: &Parts) -> Result<Viewer, Failure> {
+    let authorization =
+        head.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let (viewer, advice) = match (authorization, app.cookies.session(&head.headers)) {
+        (Some((scheme, token)), _) if scheme.eq_ignore_ascii_case("bearer") => (
+            app.gate.by_token(token.trim()).await?,
+            "this token is unknown or revoked; make one under Access",
+        ),
+        (_, Some(cookie)) => (app.gate.by_session(cookie).await?, "the session has ended; sign in again"),
+        _ => (None, "send the header `Authorization: Bearer TOKEN`, with a token made under Access"),
+    };
+    viewer.ok_or_else(|| Failure::new(StatusCode::UNAUTHORIZED, advice))
+}
+
+/// An error that is neither a page, such as a form with a wrong field, nor a handler's own JSON.
+fn is_bare_error(response: &Response) -> bool {
+    let plain =
+        response.headers().get(CONTENT_TYPE).is_none_or(|kind| kind.as_bytes().starts_with(b"text/plain"));
+    response.status().as_u16() >= 400 && (plain || response.extensions().get::<Failure>().is_some())
+}
+
+#[derive(Template)]
+#[template(path = "error.html")]
+struct ErrorPage<'a> {
+    page: &'a Page,
+    failure: &'a Failure,
+}
+
+async fn explain(app: &App, head: &Parts, response: Response) -> Response {
+    let kept = [ALLOW, RETRY_AFTER].map(|name| Some((name.clone(), response.headers().get(name)?.clone())));
+    let failure = Failure::of(response).await;
+    let (path, status) = (head.uri.path(), failure.status);
+    let mut response = if path.starts_with("/api/") || path == "/metrics" {
+        let challenge = (status == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (challenge, failure).into_response()
+    } else if status == StatusCode::UNAUTHORIZED {
+        let wanted = head.uri.path_and_query().filter(|wanted| head.method == Method::GET && *wanted != "/");
+        Redirect::to(&link("/sign-in", wanted.map(|wanted| ("next", wanted.as_str())))).into_response()
+    } else {
+        let page = Page::new(app, head).without_download();
+        (status, page.render(&ErrorPage { page: &page, failure: &failure })).into_response()
+    };
+    response.headers_mut().extend(kept.into_iter().flatten());
+    response
+}

@@ -1,0 +1,100 @@
+//! Numbers and times as people read them.
+
+use chrono::{DateTime, Utc};
+
+use crate::time::{DAY_S, HOUR_S, MINUTE_S, date_time};
+
+/// What stands for a figure that does not exist.
+pub const NONE: &str = "–";
+
+/// `1,234,567`.
+pub fn count(number: u64) -> String {
+    let digits = number.to_string();
+    let mut text = String::new();
+    for (position, digit) in digits.chars().enumerate() {
+        if position > 0 && (digits.len() - position).is_multiple_of(3) {
+            text.push(',');
+        }
+        text.push(digit);
+    }
+    text
+}
+
+/// About three digits: `0.25`, `12.3`, `1,234`, `45.6k`, `1.23M`.
+pub fn compact(number: f64) -> String {
+    let units = [(999.5e9, 1e12, "T"), (999.5e6, 1e9, "G"), (999.5e3, 1e6, "M"), (9_999.5, 1e3, "k")];
+    let (_, scale, unit) =
+        units.into_iter().find(|(least, ..)| number.abs() >= *least).unwrap_or((0.0, 1.0, ""));
+    match number / scale {
+        0.0 => "0".into(),
+        scaled if scaled >= 99.95 => format!("{}{unit}", count(scaled.round() as u64)),
+        scaled if scaled.abs() >= 9.995 => format!("{scaled:.1}{unit}"),
+        scaled if (0.0..0.005).contains(&scaled) => "<0.01".into(),
+        scaled => format!("{scaled:.2}{unit}"),
+    }
+}
+
+/// `12.3 ms`, or a dash.
+pub fn rtt(rtt_ms: Option<f64>) -> String {
+    rtt_ms.map_or(NONE.into(), |ms| format!("{ms:.*} ms", if ms.abs() < 99.95 { 1 } else { 0 }))
+}
+
+/// A share from 0 to 1 as `12.3%`. Only none and all are shown as 0% and 100%.
+pub fn share(share: f64) -> String {
+    match share * 100.0 {
+        percent if !percent.is_finite() => NONE.into(),
+        percent if percent == 0.0 || percent == 100.0 => format!("{percent}%"),
+        percent if (0.0..0.05).contains(&percent) => "<0.1%".into(),
+        percent if (99.95..100.0).contains(&percent) => ">99.9%".into(),
+        percent => format!("{percent:.1}%"),
+    }
+}
+
+/// `2026-04-01 17:32:15`, in UTC.
+pub fn time(at: DateTime<Utc>) -> String {
+    at.format("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+/// `2026-04-01 17:00 to 18:00 UTC`.
+pub fn range(from: i64, to: i64) -> String {
+    let end = if from / DAY_S == to / DAY_S { "%H:%M" } else { "%Y-%m-%d %H:%M" };
+    format!("{} to {} UTC", date_time(from).format("%Y-%m-%d %H:%M"), date_time(to).format(end))
+}
+
+/// `45 s`, `12 min`, `3 h` or `5 days`.
+pub fn duration(seconds: i64) -> String {
+    let units = [(DAY_S, "days"), (HOUR_S, "h"), (MINUTE_S, "min")];
+    let (unit_s, unit) = units.into_iter().find(|(unit_s, _)| seconds >= 2 * unit_s).unwrap_or((1, "s"));
+    format!("{} {unit}", seconds / unit_s)
+}
+
+/// `12 min ago`.
+pub fn ago(at: DateTime<Utc>) -> String {
+    format!("{} ago", duration((Utc::now() - at).num_seconds().max(0)))
+}
+
+/// `AS64500`, or `Unknown` for -1.
+pub fn asn(asn: i64) -> String {
+    if asn < 0 { "Unknown".into() } else { format!("AS{asn}") }
+}
+
+/// `probe_restarted` as `Probe restarted`.
+pub fn sentence(words: &str) -> String {
+    let mut text = words.replace('_', " ");
+    if let Some(first) = text.get_mut(..1) {
+        first.make_ascii_uppercase();
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounding_never_turns_a_little_into_nothing_or_nearly_all_into_all() {
+        assert_eq!([0.0, 0.0001, 0.123, 0.9999, 1.0].map(share), ["0%", "<0.1%", "12.3%", ">99.9%", "100%"]);
+        let numbers = [0.0, 0.001, 0.25, 12.34, 1_234.0, 45_600.0, 999_999.0];
+        assert_eq!(numbers.map(compact), ["0", "<0.01", "0.25", "12.3", "1,234", "45.6k", "1.00M"]);
+    }
+}

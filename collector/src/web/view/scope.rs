@@ -1,0 +1,209 @@
+//! The time range and the filters of a page, which live in its URL.
+
+use askama::Template;
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+
+use super::page::Tab;
+use super::{Cell, Page, format, link};
+use crate::enrich::Country;
+use crate::query::{Dimension, Filter, Question, TrafficRow};
+use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
+use crate::web::App;
+use crate::{Error, Result};
+
+pub(super) const RANGE_PARAMETERS: [&str; 3] = ["range", "from", "to"];
+const ALL_DATA: &str = "all";
+const PRESETS: [(&str, i64); 6] = [
+    ("15m", 15 * MINUTE_S),
+    ("1h", HOUR_S),
+    ("6h", 6 * HOUR_S),
+    ("24h", DAY_S),
+    ("7d", 7 * DAY_S),
+    ("30d", 30 * DAY_S),
+];
+/// Each is a multiple of a stored resolution, so that a long chart reads few buckets.
+const STEPS_S: [i64; 6] = [MINUTE_S, 10 * MINUTE_S, HOUR_S, 6 * HOUR_S, DAY_S, 7 * DAY_S];
+const MAX_STEPS: i64 = 200;
+/// The start of the year 2200.
+const LATEST: i64 = 7_258_118_400;
+
+/// Reads `range`, or `from` and `to`, and every filter. Other parameters are the page's own.
+#[derive(Clone)]
+pub(in crate::web) struct Scope {
+    /// Unix seconds, in whole minutes. `to` is not included.
+    pub from: i64,
+    pub to: i64,
+    pub filter: Filter,
+    /// The start and end of all that is stored.
+    pub extent: Option<(i64, i64)>,
+    /// `None` for a range of fixed times.
+    pub preset: Option<String>,
+    page: Page,
+}
+
+impl FromRequestParts<App> for Scope {
+    type Rejection = Error;
+
+    async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self> {
+        let default = if app.site.open_on_all_data { ALL_DATA } else { "1h" };
+        Self::new(Page::new(app, head), default, app.collector.store.extent().await?)
+    }
+}
+
+fn is_filter(name: &str) -> bool {
+    Dimension::ALL.iter().any(|&dimension| dimension != Dimension::Time && dimension.name() == name)
+}
+
+impl Scope {
+    fn new(page: Page, default: &str, extent: Option<(i64, i64)>) -> Result<Self> {
+        let asked = Question::from_parameters(
+            page.pairs().filter(|(name, _)| is_filter(name) || ["from", "to"].contains(name)),
+        )?;
+        let now = time::now();
+        let (first, last) = extent.unwrap_or((now - HOUR_S, now));
+        let preset = asked.from.or(asked.to).is_none().then(|| page.parameter("range").unwrap_or(default));
+        let (from, to) = match preset {
+            None => {
+                let to = asked.to.unwrap_or(last);
+                (asked.from.unwrap_or(first.min(to - MINUTE_S)), to)
+            }
+            Some(ALL_DATA) => (first, last),
+            Some(name) => {
+                let known = PRESETS.iter().find(|(own, _)| *own == name);
+                let names = || PRESETS.map(|(name, _)| name).join(", ");
+                let (_, length_s) =
+                    known.ok_or_else(|| Error::invalid("range", format!("must be {} or all", names())))?;
+                let to = time::ceil(now, MINUTE_S);
+                // A long range starts on a whole step, which spares reading its first minutes one by one.
+                (time::floor(to - length_s, step_s(*length_s)), to)
+            }
+        };
+        let from = time::floor(from.clamp(0, LATEST), MINUTE_S);
+        let to = time::ceil(to.clamp(0, LATEST), MINUTE_S).max(from + MINUTE_S);
+        Ok(Self { from, to, filter: asked.filter, extent, preset: preset.map(String::from), page })
+    }
+
+    /// The total of the range, filtered. Refine it with `by` and `top`.
+    pub fn question(&self) -> Question {
+        Question { filter: self.filter.clone(), ..Question::between(self.from, self.to) }
+    }
+
+    /// The question for a chart: by time, in steps that suit the range, and by these keys.
+    pub fn over_time(&self, keys: &[Dimension]) -> Question {
+        let step_s = Some(step_s(self.to - self.from));
+        Question { step_s, ..self.question().by(&[&[Dimension::Time], keys].concat()) }
+    }
+
+    fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.page.pairs().filter(|(name, _)| is_filter(name) || RANGE_PARAMETERS.contains(name))
+    }
+
+    /// Another page, with this range and these filters.
+    pub fn link(&self, path: &str) -> String {
+        self.link_with(path, &[])
+    }
+
+    /// The same, with some parameters added or replaced.
+    pub fn link_with(&self, path: &str, parameters: &[(&str, &str)]) -> String {
+        let kept = self.pairs().filter(|(name, _)| parameters.iter().all(|(new, _)| new != name));
+        link(path, kept.chain(parameters.iter().copied()))
+    }
+
+    /// A link of the sub-navigation that keeps the range and the filters.
+    pub fn tab(&self, path: &str, label: &str) -> Tab {
+        Tab { href: self.link(path), ..self.page.tab(path, label) }
+    }
+
+    /// The page about one location, ASN, country or client. For other keys, the overview filtered by it.
+    pub fn drill_down(&self, dimension: Dimension, value: &str) -> String {
+        use Dimension::{Asn, Client, Country, Location};
+        let name = dimension.name();
+        let page = if matches!(dimension, Location | Asn | Country | Client) { name } else { "" };
+        self.link_with(&format!("/{page}"), &[(name, value)])
+    }
+
+    /// One key of a row, named for people and linked to its page.
+    pub fn cell(&self, dimension: Dimension, row: &TrafficRow) -> Cell {
+        let known = |value: Option<&str>| match value {
+            Some(value) => Cell::text(value).link(self.drill_down(dimension, value)),
+            None => Cell::text("Unknown").csv("").link(self.drill_down(dimension, "unknown")),
+        };
+        match dimension {
+            Dimension::Time => row.time.map_or_else(Cell::none, Cell::time),
+            Dimension::Location => known(row.location.as_deref()),
+            Dimension::Server => known(row.server.as_deref()),
+            Dimension::Anycast => known(row.anycast.as_deref()),
+            Dimension::Service => known(row.service.as_deref()),
+            Dimension::IpVersion => {
+                let version = row.ip_version.unwrap_or_default().to_string();
+                Cell::text(format!("IPv{version}")).link(self.drill_down(dimension, &version)).csv(version)
+            }
+            Dimension::Asn => self.asn_cell(row.asn.unwrap_or(-1), row.as_name.as_deref()),
+            Dimension::Country => match row.country.as_ref().and_then(Option::as_deref) {
+                Some(code) => self.country_cell(code),
+                None => known(None),
+            },
+            Dimension::Subregion => known(row.subregion.flatten()),
+            Dimension::Region => known(row.region.flatten()),
+            Dimension::Client => match row.client.as_ref().and_then(Option::as_deref) {
+                Some(client) => known(Some(client)).class("mono"),
+                None => Cell::text("No address kept").csv("").class("muted"),
+            },
+        }
+    }
+
+    pub fn asn_cell(&self, asn: i64, name: Option<&str>) -> Cell {
+        Cell::text(format::asn(asn))
+            .detail(name.unwrap_or_default())
+            .link(self.drill_down(Dimension::Asn, &asn.to_string()))
+    }
+
+    pub fn country_cell(&self, code: &str) -> Cell {
+        let name = Country::from_code(code).and_then(Country::name).unwrap_or(code);
+        Cell::text(name).csv(code).link(self.drill_down(Dimension::Country, code))
+    }
+
+    /// The controls for the range and the filters. They keep the page's own parameters.
+    pub fn picker(&self) -> Picker<'_> {
+        let page = &self.page;
+        let unpaged = || page.pairs().filter(|(name, _)| *name != "offset");
+        let not_range = || unpaged().filter(|(name, _)| !RANGE_PARAMETERS.contains(name));
+        let preset = |name: &'static str| Tab {
+            href: link(&page.path, not_range().chain([("range", name)])),
+            label: if name == ALL_DATA { "All".into() } else { name.into() },
+            current: self.preset.as_deref() == Some(name),
+            count: 0,
+        };
+        let chip = |pair| (pair, link(&page.path, unpaged().filter(|other| *other != pair)));
+        Picker {
+            scope: self,
+            presets: PRESETS.iter().map(|(name, _)| *name).chain([ALL_DATA]).map(preset).collect(),
+            chips: page.pairs().filter(|(name, _)| is_filter(name)).map(chip).collect(),
+            kept_with_range: not_range().collect(),
+            kept_with_filter: unpaged().collect(),
+        }
+    }
+}
+
+fn step_s(length_s: i64) -> i64 {
+    let fitting = STEPS_S.into_iter().find(|step_s| length_s / step_s <= MAX_STEPS);
+    fitting.unwrap_or_else(|| time::ceil(length_s / MAX_STEPS, DAY_S))
+}
+
+#[derive(Template)]
+#[template(path = "view/picker.html")]
+pub(in crate::web) struct Picker<'a> {
+    scope: &'a Scope,
+    presets: Vec<Tab>,
+    /// Each filter, and the link that removes it.
+    chips: Vec<((&'a str, &'a str), String)>,
+    kept_with_range: Vec<(&'a str, &'a str)>,
+    kept_with_filter: Vec<(&'a str, &'a str)>,
+}
+
+impl Picker<'_> {
+    fn input_value(&self, at: &i64) -> String {
+        time::date_time(*at).format("%Y-%m-%dT%H:%M").to_string()
+    }
+}
