@@ -1,0 +1,116 @@
+# Alerts on the health of Catchment itself. Alerts on DNS traffic come from the collector.
+# Scrape jobs must have names that start with "catchment".
+groups:
+  - name: catchment-services
+    rules:
+      - alert: CatchmentServiceDown
+        expr: up{job=~"catchment.*"} == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Prometheus cannot scrape {{ $labels.job }} at {{ $labels.instance }}
+          description: Look at the service with systemctl status, then at the firewall and the token.
+
+  - name: catchment-collector
+    rules:
+      - alert: CatchmentLocationDown
+        expr: catchment_collector_location_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The collector cannot pull {{ $labels.location }}
+          description: Its probes keep their windows for ring_s, an hour by default. The web UI shows the error.
+      - alert: CatchmentServerDown
+        expr: |
+          catchment_collector_server_up == 0
+          unless on (instance, location) catchment_collector_location_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The probe on {{ $labels.server }} does not answer
+          description: While it is not running, the traffic of that server is not counted.
+      - alert: CatchmentServerStale
+        expr: |
+          time() - (catchment_collector_server_newest_window_timestamp_seconds > 0) > 600
+          and catchment_collector_server_up == 1
+          and on (instance, location) catchment_collector_location_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: No window of {{ $labels.server }} was stored for 10 minutes
+          description: The probe answers. Collection may be stopped, or the disk of the collector full.
+      - alert: CatchmentClockSkew
+        expr: abs(catchment_collector_server_clock_skew_seconds) > 5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The clock of {{ $labels.server }} differs from that of the collector
+          description: Its traffic is stored under the wrong time. Check NTP on both.
+      - alert: CatchmentWindowsExpired
+        expr: increase(catchment_collector_expired_windows_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Windows of {{ $labels.location }} expired before they were pulled
+          description: Their counts are lost. A larger ring_s bridges a longer outage.
+      - alert: CatchmentWindowsRefused
+        expr: increase(catchment_collector_refused_windows_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The collector refused windows of {{ $labels.location }}
+          description: They were not valid. The events in the web UI give the reason.
+      - alert: CatchmentExportBehind
+        expr: catchment_collector_outbox_age_seconds > 900
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Export to Elasticsearch is more than 15 minutes behind
+          description: Nothing is lost until the outbox is full. The web UI shows what the cluster said.
+      - alert: CatchmentOutboxNearlyFull
+        expr: catchment_collector_outbox_bytes > 0.8 * catchment_collector_outbox_limit_bytes
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The outbox of {{ $labels.instance }} is more than 80% full
+          description: At its limit the oldest parts are dropped. Mend the cluster, or raise outbox_size.
+      - alert: CatchmentExportIncomplete
+        expr: |
+          increase(catchment_collector_outbox_dropped_parts_total[1h]) > 0
+          or increase(catchment_collector_export_rejected_documents_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Some traffic did not reach Elasticsearch
+          description: It is still in the database of the collector. Export that time again within window_days.
+
+  - name: catchment-middleware
+    rules:
+      - alert: CatchmentProbeUnreachable
+        expr: catchment_middleware_probe_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The middleware cannot read {{ $labels.probe }}
+          description: Its log gives the reason.
+
+  - name: catchment-probe
+    rules:
+      - alert: CatchmentCaptureDrops
+        expr: rate(catchment_probe_kernel_drops_total[5m]) > 0.001 * rate(catchment_probe_packets_total[5m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The probe on {{ $labels.instance }} misses more than 0.1% of packets
+          description: Its counts are too low. Raise threads and the CPUQuota of the unit.
+      - alert: CatchmentInterfaceDown
+        expr: catchment_probe_interfaces_down > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The probe on {{ $labels.instance }} cannot capture on an interface
+          description: It resumes when the interface is back.
+      - alert: CatchmentProbeUnread
+        expr: catchment_probe_unread_windows > 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Nobody pulls the probe on {{ $labels.instance }}
+          description: Add it to a location, or find out why its reader is away.
