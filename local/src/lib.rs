@@ -1,1 +1,0 @@
-//! The three services in one process.

@@ -1,0 +1,34 @@
+//! `catchment live`: this server's own traffic.
+
+use catchment_collector::web::Site;
+use catchment_probe::Probe;
+use catchment_protocol::anycast::Anycasts;
+
+use crate::pipeline::{Options, say};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The interface to capture on, or "any"
+    interface: String,
+    /// Count traffic to these addresses apart; may be repeated
+    #[arg(long, value_name = "NAME=ADDR[,ADDR]")]
+    anycast: Vec<String>,
+    /// The length of a window in seconds; it must divide a minute
+    #[arg(long, value_name = "SECONDS", default_value_t = 60)]
+    interval: u32,
+    #[command(flatten)]
+    options: Options,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let Arguments { interface, anycast, interval, options } = arguments;
+    let anycasts = Anycasts::from_arguments(&anycast)?;
+    let mut pipeline = options.setup()?.open(Site::default()).await?;
+    let mut config = pipeline.probe_config("", &anycasts);
+    config.settings.name = None;
+    config.settings.interface = vec![interface.clone()];
+    config.settings.interval_s = interval;
+    pipeline.add_standalone("local", Probe::live(config)?).await?;
+    say(&format!("Capturing on {interface}. Traffic shows when its window of {interval} s has ended."));
+    pipeline.run(async { Ok(()) }).await
+}

@@ -1,0 +1,203 @@
+//! The three services in one process, joined by the same HTTP links as in a deployment.
+
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use catchment_collector::Collector;
+use catchment_collector::pull::Schedule;
+use catchment_collector::settings::Settings;
+use catchment_collector::store::fleet::{Kind, LocationLink, LocationSecrets};
+use catchment_collector::web::{Site, sign_in_link};
+use catchment_middleware::Middleware;
+use catchment_probe::{Config, Probe};
+use catchment_protocol::anycast::Anycasts;
+use catchment_protocol::listen::Listener;
+use catchment_protocol::process::stop_signal;
+use catchment_protocol::secret::Secret;
+use catchment_protocol::settings::load_or_default;
+use catchment_protocol::simple::ProbeEntry;
+use tempfile::TempDir;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use url::Url;
+
+/// The stored setting that keeps simulated and real traffic from sharing a data folder.
+const SIMULATED: &str = "simulated";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The address of the web UI and the API [default: 127.0.0.1:8053]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+    /// A folder to keep the data in [default: a temporary one, deleted on exit]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// A database of AS numbers: .mmdb, a pyasn table or CSV
+    #[arg(long, value_name = "FILE")]
+    asn_db: Option<PathBuf>,
+    /// A database of countries: .mmdb or CSV
+    #[arg(long, value_name = "FILE")]
+    country_db: Option<PathBuf>,
+    /// An Elasticsearch or OpenSearch node to export to
+    #[arg(long, value_name = "URL")]
+    elasticsearch: Option<String>,
+    /// A collector's settings file, which flags override
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+/// The collector's settings, before it is opened.
+pub struct Setup {
+    pub settings: Settings,
+    scratch: Option<TempDir>,
+}
+
+impl Options {
+    pub fn setup(self) -> anyhow::Result<Setup> {
+        let mut settings: Settings = load_or_default(self.config.as_deref())?;
+        let general = &mut settings.general;
+        let mut scratch = None;
+        if let Some(data) = self.data {
+            general.data = data;
+        } else if general.data == Settings::default().general.data {
+            let folder = tempfile::Builder::new().prefix("catchment-").tempdir();
+            let folder =
+                scratch.insert(folder.context("cannot make a temporary folder; name one with --data")?);
+            general.data = folder.path().join("data");
+        }
+        general.listen = self.listen.unwrap_or(general.listen);
+        general.asn_db = self.asn_db.or(general.asn_db.take());
+        general.country_db = self.country_db.or(general.country_db.take());
+        if let Some(url) = &self.elasticsearch {
+            settings.elasticsearch.use_url(url)?;
+        }
+        settings.validate()?;
+        Ok(Setup { settings, scratch })
+    }
+}
+
+impl Setup {
+    pub async fn open(self, site: Site) -> anyhow::Result<Pipeline> {
+        let stop = stop_signal()?;
+        let listener = Collector::bind(&self.settings)?;
+        let collector = Collector::open(self.settings).await?;
+        let store = &collector.store;
+        let was_simulated = store.setting(SIMULATED).await?.unwrap_or(false);
+        let (folder, kind) =
+            (collector.settings.general.data.display(), if was_simulated { "simulated" } else { "real" });
+        let mixes = was_simulated != site.simulated && store.extent().await?.is_some();
+        ensure!(
+            !mixes,
+            "{folder} holds {kind} traffic, which must not be mixed with this; choose another folder with --data"
+        );
+        store.save_setting(SIMULATED, &site.simulated).await?;
+        store.save_schedule(&Schedule { running: true, frequency_s: 1, ..store.schedule().await? }).await?;
+        Ok(Pipeline {
+            collector,
+            listener,
+            site,
+            link_token: Secret::random(),
+            probes: JoinSet::new(),
+            readers: JoinSet::new(),
+            stop,
+            stop_readers: CancellationToken::new(),
+            scratch: self.scratch,
+        })
+    }
+}
+
+pub struct Pipeline {
+    pub collector: Arc<Collector>,
+    listener: Listener,
+    site: Site,
+    /// Keeps other users of this machine out of the probes and the middleware.
+    link_token: Secret,
+    probes: JoinSet<anyhow::Result<()>>,
+    readers: JoinSet<anyhow::Result<()>>,
+    stop: CancellationToken,
+    stop_readers: CancellationToken,
+    scratch: Option<TempDir>,
+}
+
+impl Pipeline {
+    pub fn probe_config(&self, name: &str, anycasts: &Anycasts) -> Config {
+        Config::embedded(name, anycasts.clone(), self.link_token.clone())
+    }
+
+    fn serve_probe(&mut self, probe: Probe) -> Url {
+        let url = probe.url();
+        self.probes.spawn(probe.serve(self.stop.clone()));
+        url
+    }
+
+    pub async fn add_standalone(&mut self, location: &str, probe: Probe) -> anyhow::Result<()> {
+        let url = self.serve_probe(probe);
+        self.register(location, Kind::Standalone, url).await
+    }
+
+    pub async fn add_stack(&mut self, location: &str, probes: Vec<(&str, Probe)>) -> anyhow::Result<()> {
+        let mut settings = catchment_middleware::Settings::default();
+        settings.settings.listen = (Ipv4Addr::LOCALHOST, 0).into();
+        settings.settings.location = Some(location.into());
+        settings.user.tokens.push(self.link_token.clone());
+        for (name, probe) in probes {
+            let (url, token) = (Some(self.serve_probe(probe).into()), Some(self.link_token.clone()));
+            settings.probes.insert(name.into(), ProbeEntry { url, token, ..ProbeEntry::default() });
+        }
+        let middleware = Middleware::bind(&settings)?;
+        let (url, stop) = (middleware.url(), self.stop_readers.clone());
+        self.readers.spawn(async move { Ok(middleware.serve(stop).await?) });
+        self.register(location, Kind::Stack, url).await
+    }
+
+    async fn register(&self, location: &str, kind: Kind, url: Url) -> anyhow::Result<()> {
+        let link = LocationLink { kind, urls: vec![url], ..LocationLink::default() };
+        let secrets = LocationSecrets { token: Some(self.link_token.clone()), ..LocationSecrets::default() };
+        self.collector.store.put_location(location, &link, &secrets).await?;
+        Ok(())
+    }
+
+    /// Prints the link that signs in, and serves until a signal comes or `work` fails.
+    pub async fn run(mut self, work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+        let token = Secret::random();
+        let given = std::env::var("CATCHMENT_TOKEN").ok().filter(|token| !token.trim().is_empty());
+        self.site.administrator_tokens =
+            given.map(|given| Secret::new(given.trim())).into_iter().chain([token.clone()]).collect();
+        let link = sign_in_link(&reachable(&self.listener), &token);
+        self.readers.spawn(self.collector.run(self.listener, self.site, self.stop_readers.clone()));
+        say(&format!("Open {link}"));
+        if self.scratch.is_some() {
+            say("The data is deleted on exit; --data DIR keeps it. Ctrl-C stops.");
+        }
+
+        let mut outcome = self.stop.run_until_cancelled(work).await.unwrap_or(Ok(()));
+        if outcome.is_ok() {
+            tokio::select! {
+                () = self.stop.cancelled() => {}
+                Some(ended) = self.readers.join_next() => outcome = ended?,
+            }
+        }
+        // The readers outlive the probes, whose last windows they take.
+        self.stop.cancel();
+        let probes = self.probes.join_all().await;
+        self.stop_readers.cancel();
+        [outcome].into_iter().chain(probes).chain(self.readers.join_all().await).collect()
+    }
+}
+
+/// A browser cannot open the address that stands for all addresses.
+fn reachable(listener: &Listener) -> Url {
+    let mut url = listener.url();
+    if listener.address().ip().is_unspecified() {
+        let _ = url.set_host(Some("localhost"));
+    }
+    url
+}
+
+/// Prints a line. Monitoring goes on if nobody reads it.
+pub fn say(line: &str) {
+    let _ = writeln!(std::io::stdout(), "{}", catchment_protocol::one_line(line));
+}
