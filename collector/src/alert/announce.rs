@@ -1,0 +1,40 @@
+//! Deciding which alerts the receivers are told of.
+
+use super::{Alert, Status, silence};
+use crate::Result;
+use crate::store::Store;
+use crate::store::alerts::Told;
+use crate::time::HOUR_S;
+
+/// Nobody is woken for minutes older than this, such as those of a replayed capture.
+const NEWS_S: i64 = HOUR_S;
+
+/// Whether a firing alert is about the present. One that began long ago is, if it still holds.
+pub(super) fn is_current(alert: &Alert, judged_until: Option<i64>, now: i64) -> bool {
+    alert.kind.follows_clock() || judged_until.is_some_and(|until| now - until <= NEWS_S)
+}
+
+/// Queues what has not been told, and returns whether there was any. An alert that outlasts its silence is
+/// told then, and whoever heard that an alert fired hears that it resolved.
+pub(super) async fn due(store: &Store, judged_until: Option<i64>, now: i64) -> Result<bool> {
+    let untold = store.untold_alerts().await?;
+    if untold.is_empty() {
+        return Ok(false);
+    }
+    let silences = store.silences(now).await?;
+    let mut queued = false;
+    for (alert, told) in untold {
+        let silenced = silence::cover(&silences, &alert);
+        let recent = alert.resolved_at.is_some_and(|at| now - at.timestamp() <= NEWS_S);
+        let (messages, told) = match (alert.status, told) {
+            (Status::Firing, _) if silenced || !is_current(&alert, judged_until, now) => continue,
+            (Status::Firing, _) => (vec![alert.clone()], Told::Firing),
+            (Status::Resolved, Told::Nothing) if silenced || !recent => (Vec::new(), Told::All),
+            (Status::Resolved, Told::Nothing) => (vec![alert.as_fired(), alert.clone()], Told::All),
+            (Status::Resolved, _) => (vec![alert.clone()], Told::All),
+        };
+        queued |= !messages.is_empty();
+        store.tell(alert.id, told, &messages, now).await?;
+    }
+    Ok(queued)
+}

@@ -1,0 +1,185 @@
+//! From verdicts to alerts: confirming, grouping, firing once and resolving.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::Verdict;
+use super::evidence::list;
+use crate::alert::{Alert, AlertSettings, Finding, Kind, Resolution, Status};
+use crate::time::{HOUR_S, MINUTE_S, date_time};
+
+/// What a verdict is about.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Subject {
+    pub kind: Kind,
+    pub location: Option<String>,
+    pub server: Option<String>,
+}
+
+impl Subject {
+    pub fn new(kind: Kind, location: &str, server: Option<&str>) -> Self {
+        Self { kind, location: Some(location.into()), server: server.map(String::from) }
+    }
+}
+
+/// A subject that is left out could not be judged.
+pub(super) type Verdicts = BTreeMap<Subject, Verdict>;
+
+/// A time during which something is amiss with one subject.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Episode {
+    pub subject: Subject,
+    pub since: i64,
+    pub judged_at: i64,
+    pub fine_since: Option<i64>,
+    /// The other locations that it has touched.
+    pub others: BTreeSet<String>,
+    /// None until it is confirmed.
+    pub alert: Option<i64>,
+}
+
+impl Episode {
+    pub fn locations(&self) -> impl Iterator<Item = &String> {
+        self.subject.location.iter().chain(&self.others)
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Episodes {
+    pub all: Vec<Episode>,
+    firing: BTreeMap<i64, Alert>,
+    pub last_id: i64,
+    /// The alerts that have changed since they were last taken.
+    #[serde(skip)]
+    changed: BTreeMap<i64, Alert>,
+}
+
+impl Episodes {
+    pub fn take_changed(&mut self) -> Vec<Alert> {
+        std::mem::take(&mut self.changed).into_values().collect()
+    }
+
+    pub fn is_firing(&self, kind: Kind, location: &str) -> bool {
+        let here = |episode: &Episode| episode.subject.location.as_deref() == Some(location);
+        self.all
+            .iter()
+            .any(|episode| episode.alert.is_some() && episode.subject.kind == kind && here(episode))
+    }
+
+    /// Takes the verdicts on `from..to`: one minute, or one moment of the clock if the two are equal.
+    pub fn judge(&mut self, from: i64, to: i64, verdicts: Verdicts, settings: &AlertSettings) {
+        let in_turn = |kind: Kind| kind.follows_clock() == (from == to);
+        self.all.retain(|episode| {
+            let goes_on = matches!(verdicts.get(&episode.subject), Some(Verdict::Amiss(_)))
+                && from - episode.judged_at < MINUTE_S;
+            episode.alert.is_some() || !in_turn(episode.subject.kind) || goes_on
+        });
+        for episode in &mut self.all {
+            match verdicts.get(&episode.subject) {
+                Some(Verdict::Amiss(_)) => (episode.judged_at, episode.fine_since) = (to, None),
+                Some(Verdict::Fine) => {
+                    episode.judged_at = to;
+                    episode.fine_since.get_or_insert(from);
+                }
+                Some(Verdict::Unknown) | None => {}
+            }
+        }
+        self.end(to, |episode| {
+            let kind = episode.subject.kind;
+            let fine_s = episode.fine_since.map(|since| episode.judged_at - since);
+            if in_turn(kind) && fine_s.is_some_and(|fine_s| fine_s >= settings.resolve_s(kind)) {
+                return Some(Resolution::Recovered);
+            }
+            (from < to && in_turn(kind) && to - episode.judged_at >= HOUR_S).then_some(Resolution::NoData)
+        });
+
+        let mut suspects = BTreeMap::<Kind, Vec<(usize, Finding)>>::new();
+        for (subject, verdict) in verdicts.into_iter().filter(|(subject, _)| settings.is_on(subject.kind)) {
+            let Verdict::Amiss(finding) = verdict else { continue };
+            let Subject { kind, location, server } = subject.clone();
+            let position =
+                self.all.iter().position(|episode| episode.subject == subject).unwrap_or_else(|| {
+                    let others = BTreeSet::new();
+                    self.all.push(Episode {
+                        subject,
+                        since: from,
+                        judged_at: to,
+                        fine_since: None,
+                        others,
+                        alert: None,
+                    });
+                    self.all.len() - 1
+                });
+            self.all[position].others.extend(finding.other_locations.iter().cloned());
+            if self.all[position].alert.is_none() {
+                suspects.entry(kind).or_default().push((position, Finding { location, server, ..*finding }));
+            }
+        }
+        for (kind, mut suspects) in suspects {
+            let held_s = |position: usize| to - self.all[position].since;
+            if suspects.iter().any(|(position, _)| held_s(*position) >= settings.confirm_s(kind)) {
+                // What began a little later is the same incident, and would otherwise be the next alert.
+                suspects.retain(|(position, _)| {
+                    2 * held_s(*position) > settings.confirm_s(kind) - i64::from(from == to)
+                });
+                self.fire(kind, to, suspects);
+            }
+        }
+    }
+
+    fn fire(&mut self, kind: Kind, at: i64, mut suspects: Vec<(usize, Finding)>) {
+        self.last_id += 1;
+        let mut since = at;
+        for (position, _) in &suspects {
+            self.all[*position].alert = Some(self.last_id);
+            since = since.min(self.all[*position].since);
+        }
+        suspects.sort_by_key(|(_, finding)| Reverse(finding.queries));
+        let findings = Vec::from_iter(suspects.into_iter().map(|(_, finding)| finding));
+        let Some((first, others)) = findings.split_first() else { return };
+        let others = Vec::from_iter(
+            others.iter().filter_map(|other| other.server.as_ref().or(other.location.as_ref())),
+        );
+        let also = if others.is_empty() { String::new() } else { format!(" Also at {}.", list(&others)) };
+        let alert = Alert {
+            id: self.last_id,
+            kind,
+            severity: kind.severity(),
+            status: Status::Firing,
+            location: first.location.clone(),
+            summary: format!("{}{also}", first.summary),
+            started_at: date_time(since),
+            fired_at: date_time(at),
+            resolved_at: None,
+            resolution: None,
+            findings,
+            silenced: false,
+        };
+        self.changed.insert(alert.id, alert.clone());
+        self.firing.insert(alert.id, alert);
+    }
+
+    /// Ends the episodes for which `why` has a reason. An alert resolves with the last of its episodes.
+    pub fn end(&mut self, at: i64, why: impl Fn(&Episode) -> Option<Resolution>) {
+        for episode in Vec::from_iter(self.all.extract_if(.., |episode| why(episode).is_some())) {
+            let Some(mut alert) = episode.alert.and_then(|id| self.firing.remove(&id)) else { continue };
+            let Subject { location, server, .. } = &episode.subject;
+            for finding in &mut alert.findings {
+                if (&finding.location, &finding.server) == (location, server) {
+                    finding.ended_at = Some(date_time(episode.fine_since.unwrap_or(at)));
+                }
+            }
+            if alert.findings.iter().all(|finding| finding.ended_at.is_some()) {
+                alert.status = Status::Resolved;
+                alert.resolved_at = Some(date_time(at).max(alert.fired_at));
+                alert.resolution = why(&episode);
+            } else {
+                self.firing.insert(alert.id, alert.clone());
+            }
+            self.changed.insert(alert.id, alert);
+        }
+    }
+}

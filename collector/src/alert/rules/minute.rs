@@ -1,0 +1,101 @@
+//! One minute's figures, as the rules read them.
+
+use std::collections::BTreeMap;
+
+use catchment_protocol::window::Counts;
+use foldhash::HashMap;
+
+use super::evidence::largest;
+use crate::store::block::{DamagedBlock, decode_json, for_each_fact};
+use crate::store::part::{EncodedPart, Summary};
+
+const SERVFAIL: u32 = 2;
+const NXDOMAIN: u32 = 3;
+
+/// A location or server that is absent is a gap, and not zero traffic.
+#[derive(Debug, Clone, Default)]
+pub struct Minute {
+    pub start: i64,
+    pub locations: BTreeMap<String, LocationMinute>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct LocationMinute {
+    pub servers: BTreeMap<String, ServerMinute>,
+    /// By ASN, which is 0 if unknown.
+    pub networks: HashMap<u32, Counts>,
+    pub names: HashMap<String, u64>,
+}
+
+/// Counts are floats because they are only ever compared, and so that no sum can overflow.
+#[derive(Debug, Clone, Default)]
+pub struct ServerMinute {
+    pub observed_ms: f64,
+    pub queries: f64,
+    /// Distinct clients, summed over the minute's windows.
+    pub sources: f64,
+    pub responses: f64,
+    pub nxdomain: f64,
+    pub servfail: f64,
+    pub packets: f64,
+    pub dropped_packets: f64,
+    /// The ASNs that sent the most, with their queries.
+    pub busiest_networks: Vec<(u32, f64)>,
+}
+
+impl ServerMinute {
+    pub(super) fn dropped_share(&self) -> f64 {
+        self.dropped_packets / (self.packets + self.dropped_packets).max(1.0)
+    }
+
+    /// How much of its traffic the probe saw, from 0 to 1.
+    pub(super) fn watched(&self) -> f64 {
+        (self.observed_ms / 60_000.0).min(1.0) * (1.0 - self.dropped_share())
+    }
+}
+
+impl LocationMinute {
+    pub(super) fn total(&self, figure: fn(&ServerMinute) -> f64) -> f64 {
+        self.servers.values().map(figure).sum()
+    }
+
+    pub(super) fn queries_of(&self, asn: u32) -> f64 {
+        self.networks.get(&asn).map_or(0.0, |counts| counts.queries as f64)
+    }
+}
+
+impl Minute {
+    /// Adds a stored part. One that is damaged adds nothing.
+    pub(in crate::alert) fn add(&mut self, part: &EncodedPart) -> Result<(), DamagedBlock> {
+        let summary: Summary = decode_json(&part.summary)?;
+        let mut networks = HashMap::<u32, Counts>::default();
+        for_each_fact(&part.facts, |key, sums| networks.entry(key.asn).or_default().merge(&sums.counts))?;
+
+        let Summary { stats, location, server, observed_ms, distinct_clients, .. } = summary;
+        let location = self.locations.entry(location).or_default();
+        let server = location.servers.entry(server).or_default();
+        let responses = |rcode| stats.rcodes.get(&rcode).map_or(0.0, |&count| count as f64);
+        server.observed_ms += f64::from(observed_ms);
+        server.queries += stats.queries.total() as f64;
+        server.sources += distinct_clients as f64;
+        server.responses += stats.responses.total() as f64;
+        server.nxdomain += responses(NXDOMAIN);
+        server.servfail += responses(SERVFAIL);
+        server.packets += stats.health.packets as f64;
+        server.dropped_packets += stats.health.kernel_drops as f64 + stats.health.interface_drops as f64;
+
+        let mut busiest = BTreeMap::from_iter(server.busiest_networks.drain(..));
+        for (asn, queries) in largest(networks.iter().map(|(&asn, counts)| (asn, counts.queries as f64))) {
+            *busiest.entry(asn).or_default() += queries;
+        }
+        server.busiest_networks = largest(busiest);
+        for (asn, counts) in networks {
+            location.networks.entry(asn).or_default().merge(&counts);
+        }
+        for (name, queries) in stats.names {
+            let total = location.names.entry(name).or_default();
+            *total = total.saturating_add(queries);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,277 @@
+//! The rules. They take figures and times as arguments, do no I/O, and keep a bounded state.
+
+mod baseline;
+mod episodes;
+mod evidence;
+mod health;
+mod minute;
+mod rtt;
+mod servers;
+mod shift;
+mod traffic;
+mod usual;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+pub use health::{Links, Outbox};
+pub use minute::{LocationMinute, Minute, ServerMinute};
+
+use self::baseline::{Baseline, WHOLE};
+use self::episodes::{Episode, Episodes, Subject, Verdicts};
+use self::health::Health;
+use self::shift::Shifts;
+use super::{Alert, AlertSettings, Finding, Kind, Resolution};
+use crate::time::{DAY_S, HOUR_S, MINUTE_S};
+
+/// Traffic that begins within this many minutes of the first window is a start, and not a surge.
+const STARTING_MINUTES: u32 = 15;
+/// However often newer incidents put it off, a change is accepted after this many times the setting.
+const MAX_ACCEPTANCE_DELAY: i64 = 3;
+const FORGET_LOCATION_S: i64 = 7 * DAY_S;
+
+#[derive(Debug, Clone)]
+enum Verdict {
+    Amiss(Box<Finding>),
+    Fine,
+    /// The figures do not tell, so a firing alert stays as it is.
+    Unknown,
+}
+
+impl Verdict {
+    fn amiss(finding: Finding) -> Self {
+        Self::Amiss(Box::new(finding))
+    }
+
+    fn is_amiss(&self) -> bool {
+        matches!(self, Self::Amiss(_))
+    }
+}
+
+/// One location in one minute, beside what is usual there.
+struct Scene<'a> {
+    at: i64,
+    name: &'a str,
+    now: &'a LocationMinute,
+    usual: &'a Baseline,
+    queries: f64,
+    /// How much of its traffic was seen, from 0 in a gap to 1.
+    watched: f64,
+    settings: &'a AlertSettings,
+}
+
+impl Scene<'_> {
+    fn min_queries(&self) -> f64 {
+        self.settings.min_queries.into()
+    }
+
+    fn finding(&self, queries: f64, summary: String) -> Finding {
+        Finding { summary, queries: queries.round() as u64, ..Finding::default() }
+    }
+}
+
+/// All that the rules remember. It is saved with the alerts that it gave.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Rules {
+    /// The end of the last minute judged.
+    judged_until: Option<i64>,
+    baselines: BTreeMap<String, Baseline>,
+    episodes: Episodes,
+    health: Health,
+}
+
+impl Rules {
+    /// Rules that know nothing, and number their alerts after `last_id`.
+    pub(super) fn after(last_id: i64, judged_until: Option<i64>) -> Self {
+        let mut rules = Self { judged_until, ..Self::default() };
+        rules.episodes.last_id = last_id;
+        rules
+    }
+
+    pub fn judged_until(&self) -> Option<i64> {
+        self.judged_until
+    }
+
+    /// Judges a minute, unless it is older than the last, and returns the alerts that fired or changed.
+    pub fn judge_minute(&mut self, minute: &Minute, settings: &AlertSettings) -> Vec<Alert> {
+        let (at, end) = (minute.start, minute.start + MINUTE_S);
+        if self.judged_until.is_some_and(|until| at < until) {
+            return Vec::new();
+        }
+        self.judged_until = Some(end);
+        let watched = self.take_roll(minute, settings);
+        let verdicts = self.verdicts(minute, &watched, settings);
+        self.episodes.judge(at, end, verdicts, settings);
+        self.accept_lasting_changes(minute, settings);
+        self.learn(minute, &watched);
+        self.episodes.take_changed()
+    }
+
+    /// Judges the links as they are `now`, and returns the alerts that fired or changed.
+    pub fn judge_links(&mut self, now: i64, links: &Links, settings: &AlertSettings) -> Vec<Alert> {
+        self.episodes.end(now, |Episode { subject, .. }| {
+            if !settings.is_on(subject.kind) {
+                return Some(Resolution::Disabled);
+            }
+            let name = subject.location.as_ref()?;
+            let removed = links.locations.iter().find(|known| known.name == *name).is_none_or(|location| {
+                let unlisted =
+                    |server| location.last_success.is_some() && !location.servers.contains_key(server);
+                subject.kind == Kind::SilentProbe && subject.server.as_ref().is_some_and(unlisted)
+            });
+            removed.then_some(Resolution::NoData)
+        });
+        let verdicts = self.health.judge(now, links, settings);
+        self.episodes.judge(now, now, verdicts, settings);
+        self.episodes.take_changed()
+    }
+
+    /// Returns how much of each reporting location's traffic was watched.
+    fn take_roll<'a>(&mut self, minute: &'a Minute, settings: &AlertSettings) -> BTreeMap<&'a str, f64> {
+        let (at, min_queries) = (minute.start, f64::from(settings.min_queries));
+        self.baselines.retain(|_, baseline| at - baseline.seen_at < FORGET_LOCATION_S);
+        for baseline in self.baselines.values_mut().filter(|baseline| at - baseline.seen_at > HOUR_S) {
+            baseline.start_afresh(at);
+        }
+        let watched = minute.locations.iter().map(|(name, now)| {
+            let baseline = self.baselines.entry(name.clone()).or_default();
+            let idle = baseline.minutes() < STARTING_MINUTES && baseline.usual_queries() < min_queries / 2.0;
+            if idle && now.total(|server| server.queries) >= min_queries {
+                baseline.start_afresh(at);
+            }
+            (name.as_str(), baseline.take_roll(at, now))
+        });
+        watched.collect()
+    }
+
+    fn verdicts(&self, minute: &Minute, watched: &BTreeMap<&str, f64>, settings: &AlertSettings) -> Verdicts {
+        let gap = LocationMinute::default();
+        let scenes = Vec::from_iter(self.baselines.iter().map(|(name, usual)| {
+            let now = minute.locations.get(name).unwrap_or(&gap);
+            let (queries, watched) = (now.total(|server| server.queries), watched.get(name.as_str()));
+            Scene { at: minute.start, name, now, usual, queries, watched: *watched.unwrap_or(&0.0), settings }
+        }));
+        let shifts = Shifts::find(&scenes, &self.episodes);
+        let mut verdicts = Verdicts::new();
+        for (position, scene) in scenes.iter().enumerate() {
+            let mut give =
+                |kind, server, verdict| verdicts.insert(Subject::new(kind, scene.name, server), verdict);
+            let of_location = self.location_verdicts(scene, position, &shifts);
+            // A flood or a collapse rarely falls evenly on a stack.
+            let uneven = [Kind::SourceFlood, Kind::NxdomainRise, Kind::TrafficSurge, Kind::TrafficDrop];
+            if !of_location.iter().any(|(kind, verdict)| uneven.contains(kind) && verdict.is_amiss()) {
+                for (server, verdict) in scene.balance() {
+                    give(Kind::ServerImbalance, Some(server), verdict);
+                }
+            }
+            for (name, server) in &scene.now.servers {
+                give(Kind::CaptureDrops, Some(name), scene.capture_drops(name, server));
+            }
+            for (kind, verdict) in of_location {
+                give(kind, None, verdict);
+            }
+        }
+        verdicts
+    }
+
+    fn location_verdicts(
+        &self,
+        scene: &Scene<'_>,
+        position: usize,
+        shifts: &Shifts,
+    ) -> BTreeMap<Kind, Verdict> {
+        let mut verdicts = BTreeMap::from([(Kind::CatchmentShift, shifts.verdict(position))]);
+        if scene.usual.minutes() < scene.settings.baseline_minutes {
+            return verdicts;
+        }
+        let inflow = shifts.inflow(position);
+        verdicts.extend([
+            (Kind::SourceFlood, scene.flood(inflow)),
+            (Kind::TrafficSurge, scene.surge(inflow)),
+            (Kind::TrafficDrop, if shifts.drains(position) { Verdict::Unknown } else { scene.fall() }),
+            (Kind::NxdomainRise, scene.nxdomain()),
+            (Kind::ServfailRise, scene.servfail()),
+            (Kind::RttRegression, scene.rtt(|asn| shifts.has_moved(asn))),
+        ]);
+        verdicts.retain(|kind, _| scene.settings.is_on(*kind));
+        let causes_and_symptoms = [
+            (Kind::SourceFlood, Kind::TrafficSurge),
+            (Kind::SourceFlood, Kind::NxdomainRise),
+            (Kind::NxdomainRise, Kind::TrafficSurge),
+            (Kind::ServfailRise, Kind::TrafficSurge),
+        ];
+        for (cause, symptom) in causes_and_symptoms {
+            if !verdicts.get(&symptom).is_some_and(Verdict::is_amiss) {
+                continue;
+            }
+            match verdicts.get_mut(&cause) {
+                Some(Verdict::Amiss(finding)) => finding.symptoms.push(symptom),
+                _ if self.episodes.is_firing(cause, scene.name) => {}
+                _ => continue,
+            }
+            // A symptom that fired before its cause did goes on by itself.
+            if !self.episodes.is_firing(symptom, scene.name) {
+                verdicts.remove(&symptom);
+            }
+        }
+        verdicts
+    }
+
+    fn accept_lasting_changes(&mut self, minute: &Minute, settings: &AlertSettings) {
+        let (end, lasting_s) = (minute.start + MINUTE_S, i64::from(settings.new_normal_minutes) * MINUTE_S);
+        let firing = || {
+            self.episodes
+                .all
+                .iter()
+                .filter(|episode| episode.alert.is_some() && episode.subject.kind.has_baseline())
+        };
+        // Learning afresh during a newer incident would make that one normal too.
+        let young =
+            firing().filter(|episode| end - episode.since < lasting_s && episode.subject.server.is_none());
+        let unsettled: BTreeSet<_> = young.flat_map(Episode::locations).collect();
+        let accepted = firing().filter(|episode| {
+            let delay = if episode.locations().any(|name| unsettled.contains(name)) {
+                MAX_ACCEPTANCE_DELAY
+            } else {
+                1
+            };
+            end - episode.since >= delay * lasting_s
+                && episode.judged_at == end
+                && episode.fine_since.is_none()
+        });
+        let accepted = Vec::from_iter(accepted.cloned());
+        for episode in &accepted {
+            for name in episode.locations() {
+                let Some(baseline) = self.baselines.get_mut(name) else { continue };
+                match minute.locations.get(name) {
+                    Some(now) if episode.subject.server.is_some() => baseline.learn_balance(now, true),
+                    _ => baseline.start_afresh(minute.start),
+                }
+            }
+        }
+        self.episodes.end(end, |episode| accepted.contains(episode).then_some(Resolution::NewNormal));
+    }
+
+    /// A location does not learn while something is amiss there, so that an incident cannot hide itself.
+    fn learn(&mut self, minute: &Minute, watched: &BTreeMap<&str, f64>) {
+        let amiss = |of_servers: bool| {
+            let episodes = self.episodes.all.iter().filter(|Episode { subject, .. }| {
+                subject.kind.has_baseline() && subject.server.is_some() == of_servers
+            });
+            BTreeSet::from_iter(episodes.flat_map(Episode::locations))
+        };
+        let (disturbed, unbalanced) = (amiss(false), amiss(true));
+        for (name, now) in minute.locations.iter().filter(|(name, _)| watched[name.as_str()] >= WHOLE) {
+            let Some(baseline) = self.baselines.get_mut(name) else { continue };
+            baseline.learn_time_of_day(minute.start, now);
+            if !disturbed.contains(name) {
+                baseline.learn(now);
+                if !unbalanced.contains(name) {
+                    baseline.learn_balance(now, false);
+                }
+            }
+        }
+    }
+}

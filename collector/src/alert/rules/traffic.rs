@@ -1,0 +1,121 @@
+//! The rules about one location's queries, sources and response codes.
+
+use super::evidence::{count, largest, list, percent};
+use super::minute::ServerMinute;
+use super::usual::Usual;
+use super::{Scene, Verdict};
+use crate::alert::Finding;
+
+/// A change must be this many times the usual distance from the mean.
+const NOISE_FACTOR: f64 = 5.0;
+/// With less of the traffic watched, the rest cannot be estimated.
+const ENOUGH_WATCHED: f64 = 0.5;
+
+/// What a catchment shift may have brought to a location, and so is no news there.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Inflow {
+    pub queries: f64,
+    pub sources: f64,
+}
+
+impl Scene<'_> {
+    fn risen(&self, queries: f64, summary: String) -> Verdict {
+        let (networks, names) = (self.risen_networks(), self.risen_names());
+        Verdict::amiss(Finding { networks, names, ..self.finding(queries, summary) })
+    }
+
+    /// What was seen is a lower bound, so it can prove a rise but not the end of one.
+    fn no_rise(&self) -> Verdict {
+        if self.watched >= ENOUGH_WATCHED { Verdict::Fine } else { Verdict::Unknown }
+    }
+
+    pub(super) fn surge(&self, inflow: Inflow) -> Verdict {
+        let usual = self.usual.queries.range(self.at).1 + inflow.queries;
+        let least = self.min_queries().max(NOISE_FACTOR * self.usual.queries.recent.noise());
+        if self.queries < usual * self.settings.surge_factor || self.queries - usual < least {
+            return self.no_rise();
+        }
+        let (name, now) = (self.name, count(self.queries));
+        let summary = format!("{name} takes {now} queries a minute, where up to {} are usual.", count(usual));
+        self.risen(self.queries - usual, summary)
+    }
+
+    pub(super) fn fall(&self) -> Verdict {
+        if self.watched < ENOUGH_WATCHED {
+            return Verdict::Unknown;
+        }
+        let (now, usual) = (self.queries / self.watched, self.usual.queries.range(self.at).0);
+        if now > usual * (1.0 - self.settings.drop_percent / 100.0) || usual - now < self.min_queries() {
+            return Verdict::Fine;
+        }
+        let summary = format!(
+            "{} takes {} queries a minute, {} below the usual {}.",
+            self.name,
+            count(now),
+            percent(1.0 - now / usual),
+            count(usual)
+        );
+        Verdict::amiss(Finding { networks: self.fallen_networks(), ..self.finding(usual - now, summary) })
+    }
+
+    pub(super) fn flood(&self, inflow: Inflow) -> Verdict {
+        let now = self.now.total(|server| server.sources);
+        let usual = self.usual.sources.range(self.at).1 + inflow.sources;
+        let least =
+            f64::from(self.settings.flood_min_sources).max(NOISE_FACTOR * self.usual.sources.recent.noise());
+        if now < usual * self.settings.flood_factor || now - usual < least {
+            return self.no_rise();
+        }
+        let summary = format!(
+            "{} is flooded from {} sources a minute, where up to {} are usual.",
+            self.name,
+            count(now),
+            count(usual)
+        );
+        self.risen(self.queries - self.usual.usual_queries(), summary)
+    }
+
+    pub(super) fn nxdomain(&self) -> Verdict {
+        let points = self.settings.nxdomain_points;
+        self.rcode("NXDOMAIN", |server| server.nxdomain, self.usual.nxdomain_share, points)
+    }
+
+    pub(super) fn servfail(&self) -> Verdict {
+        let points = self.settings.servfail_points;
+        self.rcode("SERVFAIL", |server| server.servfail, self.usual.servfail_share, points)
+    }
+
+    fn rcode(&self, rcode: &str, figure: fn(&ServerMinute) -> f64, usual: Usual, points: f64) -> Verdict {
+        let responses = self.now.total(|server| server.responses);
+        if responses == 0.0 || usual.minutes() < self.settings.baseline_minutes {
+            return Verdict::Unknown;
+        }
+        let share = self.now.total(figure) / responses;
+        let rise = share - usual.mean();
+        if rise < (points / 100.0).max(NOISE_FACTOR * usual.noise()) || rise * responses < self.min_queries()
+        {
+            return self.no_rise();
+        }
+        let excess = |server: &ServerMinute| figure(server) - usual.mean() * server.responses;
+        let worst = self.now.servers.iter().map(|(name, server)| (name, excess(server)));
+        let worst = largest(worst.filter(|(_, excess)| *excess > rise * responses / 5.0));
+        let few = worst.len() < self.now.servers.len()
+            && worst.iter().map(|(_, excess)| excess).sum::<f64>() > 0.9 * rise * responses;
+        let servers = Vec::from_iter(worst.into_iter().map(|(name, _)| name));
+        let summary = format!(
+            "{} answers {} of queries with {rcode}, where {} is usual{}.",
+            self.name,
+            percent(share),
+            percent(usual.mean()),
+            if few { format!("; the rise is at {}", list(&servers)) } else { String::new() }
+        );
+        let mut verdict = self.risen(rise * responses, summary);
+        // Response codes are not counted by name, so without a rise the busiest names are the best lead.
+        if let Verdict::Amiss(finding) = &mut verdict
+            && finding.names.is_empty()
+        {
+            finding.names = self.busiest_names();
+        }
+        verdict
+    }
+}

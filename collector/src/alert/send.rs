@@ -1,0 +1,134 @@
+//! One request to a webhook or an Alertmanager.
+
+use std::time::Duration;
+
+use catchment_protocol::process::error_line;
+use catchment_protocol::tls::Trust;
+use reqwest::StatusCode;
+use serde_json::{Value, json};
+
+use super::receiver::no_receiver;
+use super::{Alert, ReceiverKind, ReceiverSettings, Status};
+use crate::store::Store;
+use crate::time::{self, MINUTE_S, rfc3339};
+use crate::{Error, Result};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// Alertmanager resolves an alert that is not repeated within this time, which outlasts a restart.
+const ALERTMANAGER_LEASE_S: i64 = 15 * MINUTE_S;
+
+pub(super) struct Failure {
+    /// It holds neither the URL nor anything from the receiver's answer but the status.
+    pub message: String,
+    /// The receiver refuses this very message, so that trying again would only block the rest.
+    pub is_final: bool,
+}
+
+fn webhook_body(alert: &Alert) -> Value {
+    let (status, text) = match alert.resolution {
+        None => (Status::Firing, format!("{}: {}", alert.kind.title(), alert.description())),
+        Some(why) => (
+            Status::Resolved,
+            format!("Resolved ({}). {}: {}", why.text(), alert.kind.title(), alert.summary),
+        ),
+    };
+    // Chat services read `text` as markup, and names in it come from packets.
+    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('@', "@\u{200b}");
+    json!({ "version": 1, "event": status, "text": text, "alert": alert })
+}
+
+/// The labels are an alert's identity there, so they hold only what never changes.
+fn alertmanager_alert(alert: &Alert, now: i64) -> Value {
+    let mut labels = json!({
+        "alertname": alert.kind.name(),
+        "severity": alert.severity.name(),
+        "source": "catchment",
+        "alert_id": alert.id.to_string(),
+    });
+    let shared = |field: fn(&super::Finding) -> &Option<String>| {
+        let first = field(alert.findings.first()?).as_ref();
+        first.filter(|_| alert.findings.iter().all(|finding| field(finding).as_ref() == first))
+    };
+    for (name, value) in
+        [("location", shared(|finding| &finding.location)), ("server", shared(|finding| &finding.server))]
+    {
+        if let Some(value) = value {
+            labels[name] = value.as_str().into();
+        }
+    }
+    json!({
+        "labels": labels,
+        "annotations": { "summary": alert.summary, "description": alert.description(), "advice": alert.kind.advice() },
+        "startsAt": alert.started_at,
+        "endsAt": rfc3339(alert.resolved_at.map_or(now + ALERTMANAGER_LEASE_S, |at| at.timestamp())),
+    })
+}
+
+/// Tells of one alert.
+pub(super) async fn notify(receiver: &ReceiverSettings, alert: &Alert, now: i64) -> Result<(), Failure> {
+    match receiver.kind {
+        ReceiverKind::Webhook => post(receiver, &webhook_body(alert)).await,
+        ReceiverKind::Alertmanager => repeat(receiver, std::slice::from_ref(alert), now).await,
+    }
+}
+
+/// Gives an Alertmanager these alerts as they are now.
+pub(super) async fn repeat(receiver: &ReceiverSettings, alerts: &[Alert], now: i64) -> Result<(), Failure> {
+    post(receiver, &alerts.iter().map(|alert| alertmanager_alert(alert, now)).collect()).await
+}
+
+/// Sends a message that is marked as a test, past the queue. The error says why it did not arrive.
+pub async fn test_receiver(store: &Store, name: &str) -> Result<()> {
+    let receivers = store.receivers().await?;
+    let receiver =
+        receivers.iter().find(|receiver| receiver.name == name).ok_or_else(|| no_receiver(name))?;
+    let text = "This is a test from Catchment. Nothing is wrong.";
+    let body = match receiver.settings.kind {
+        ReceiverKind::Webhook => json!({ "version": 1, "event": "test", "text": text, "alert": null }),
+        ReceiverKind::Alertmanager => json!([{
+            "labels": { "alertname": "test", "severity": "warning", "source": "catchment" },
+            "annotations": { "summary": text },
+            "startsAt": rfc3339(time::now()),
+            "endsAt": rfc3339(time::now() + 2 * MINUTE_S),
+        }]),
+    };
+    let failed =
+        |failure: Failure| Error::Conflict(format!("the test did not reach {name}: {}", failure.message));
+    post(&receiver.settings, &body).await.map_err(failed)
+}
+
+async fn post(receiver: &ReceiverSettings, body: &Value) -> Result<(), Failure> {
+    let passing = |message: String| Failure { message, is_final: false };
+    let transport = |error: reqwest::Error| {
+        passing(if error.is_timeout() {
+            format!("no answer within {} s", TIMEOUT.as_secs())
+        } else {
+            error_line(&error.without_url())
+        })
+    };
+    let url = receiver.target().map_err(|error| passing(error.to_string()))?;
+    let trust = match receiver.fingerprint {
+        None if url.scheme() == "https" => Trust::System,
+        pin => Trust::Pins(Vec::from_iter(pin)),
+    };
+    let client = reqwest::Client::builder()
+        .use_preconfigured_tls(trust.client_config(None).map_err(|error| passing(error.to_string()))?)
+        .redirect(reqwest::redirect::Policy::none())
+        .no_proxy()
+        .timeout(TIMEOUT)
+        .user_agent(concat!("catchment/", env!("CARGO_PKG_VERSION")));
+    let mut request = client.build().map_err(transport)?.post(url).json(body);
+    if let Some(token) = &receiver.token {
+        request = request.bearer_auth(token.expose());
+    }
+    let status = request.send().await.map_err(transport)?.status();
+    let cure = match status.as_u16() {
+        200..300 => return Ok(()),
+        300..400 => "; redirects are not followed, so give the final URL",
+        401 | 403 => "; check the token or password",
+        404 | 405 => "; check the URL",
+        _ => "",
+    };
+    let refusals = [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
+    Err(Failure { message: format!("it answered {status}{cure}"), is_final: refusals.contains(&status) })
+}

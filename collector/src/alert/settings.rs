@@ -1,0 +1,126 @@
+//! The thresholds of the rules, which an operator changes while the collector runs.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Kind;
+use crate::time::MINUTE_S;
+use crate::{Error, Result};
+
+/// One number among the settings, described for validation and for a form.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Threshold {
+    pub name: &'static str,
+    /// The rule that it belongs to, or none if it is shared.
+    pub kind: Option<Kind>,
+    pub about: &'static str,
+    pub min: f64,
+    pub max: f64,
+    pub read: fn(&AlertSettings) -> f64,
+}
+
+macro_rules! thresholds {
+    ($(#[doc = $about:literal] $name:ident: $type:ty = $default:literal, $min:literal..=$max:literal, $kind:expr;)*) => {
+        /// Which rules run, and when they fire.
+        #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+        #[serde(default, deny_unknown_fields)]
+        #[non_exhaustive]
+        pub struct AlertSettings {
+            /// The rules that are turned off.
+            pub disabled: Vec<Kind>,
+            $(#[doc = $about] pub $name: $type,)*
+        }
+
+        impl Default for AlertSettings {
+            fn default() -> Self {
+                Self { disabled: Vec::new(), $($name: $default,)* }
+            }
+        }
+
+        pub(crate) const THRESHOLDS: &[Threshold] = &[$(Threshold {
+            name: stringify!($name),
+            kind: $kind,
+            about: $about.trim_ascii(),
+            min: $min as f64,
+            max: $max as f64,
+            read: |settings| settings.$name.into(),
+        },)*];
+    };
+}
+
+thresholds! {
+    /// Minutes in a row that must show a change before it fires
+    confirm_minutes: u32 = 2, 1..=30, None;
+    /// Normal minutes in a row that resolve an alert
+    resolve_minutes: u32 = 5, 1..=60, None;
+    /// Minutes of traffic to learn from before judging a location
+    baseline_minutes: u32 = 5, 2..=60, None;
+    /// Minutes after which a lasting change is the new normal
+    new_normal_minutes: u32 = 60, 5..=1440, None;
+    /// The smallest change that counts, in queries a minute
+    min_queries: u32 = 100, 1..=1_000_000_000, None;
+    /// Percent of a location's queries that move to others
+    shift_percent: f64 = 10.0, 1..=100, Some(Kind::CatchmentShift);
+    /// Times the usual number of sources
+    flood_factor: f64 = 3.0, 1.2..=1000, Some(Kind::SourceFlood);
+    /// Sources a minute beyond the usual, at the least
+    flood_min_sources: u32 = 500, 1..=1_000_000_000, Some(Kind::SourceFlood);
+    /// Times the usual queries for the time of day
+    surge_factor: f64 = 2.0, 1.2..=1000, Some(Kind::TrafficSurge);
+    /// Percent below the usual queries for the time of day
+    drop_percent: f64 = 50.0, 10..=99, Some(Kind::TrafficDrop);
+    /// Percentage points above the usual share of responses
+    nxdomain_points: f64 = 20.0, 1..=100, Some(Kind::NxdomainRise);
+    /// Percentage points above the usual share of responses
+    servfail_points: f64 = 2.0, 0.1..=100, Some(Kind::ServfailRise);
+    /// Milliseconds above a network's usual RTT
+    rtt_rise_ms: f64 = 20.0, 1..=10_000, Some(Kind::RttRegression);
+    /// Percent above a network's usual RTT
+    rtt_rise_percent: f64 = 50.0, 5..=10_000, Some(Kind::RttRegression);
+    /// Percent of a location's queries that come from slower networks
+    rtt_affected_percent: f64 = 10.0, 1..=100, Some(Kind::RttRegression);
+    /// Times more, or less, than a server's usual part of its stack
+    imbalance_factor: f64 = 3.0, 1.2..=1000, Some(Kind::ServerImbalance);
+    /// Percent of a server's packets that the capture missed
+    capture_drop_percent: f64 = 1.0, 0.001..=100, Some(Kind::CaptureDrops);
+    /// Seconds of failed pulls
+    silent_location_s: u32 = 120, 1..=86_400, Some(Kind::SilentLocation);
+    /// Seconds without an answer, or with a window overdue
+    silent_probe_s: u32 = 120, 1..=86_400, Some(Kind::SilentProbe);
+    /// Seconds that the oldest window has waited to be exported
+    outbox_wait_s: u32 = 120, 1..=86_400, Some(Kind::GrowingOutbox);
+}
+
+impl AlertSettings {
+    pub fn validate(&self) -> Result<()> {
+        match THRESHOLDS.iter().find(|each| !(each.min..=each.max).contains(&(each.read)(self))) {
+            Some(Threshold { name, min, max, .. }) => {
+                Err(Error::invalid(*name, format!("must be from {min} to {max}")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn is_on(&self, kind: Kind) -> bool {
+        !self.disabled.contains(&kind)
+    }
+
+    /// How long a rule must hold before it fires.
+    pub(super) fn confirm_s(&self, kind: Kind) -> i64 {
+        match kind {
+            Kind::SilentLocation => self.silent_location_s.into(),
+            Kind::SilentProbe => self.silent_probe_s.into(),
+            Kind::GrowingOutbox => 0,
+            _ => i64::from(self.confirm_minutes) * MINUTE_S,
+        }
+    }
+
+    /// How long all must be well before an alert resolves.
+    pub(super) fn resolve_s(&self, kind: Kind) -> i64 {
+        if kind.follows_clock() {
+            self.silent_location_s.min(30).into()
+        } else {
+            i64::from(self.resolve_minutes) * MINUTE_S
+        }
+    }
+}
