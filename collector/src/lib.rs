@@ -19,7 +19,7 @@ pub mod web;
 pub use error::{Error, Result};
 pub use service::Collector;
 
-/// The guard of a lock. Release builds abort on a panic, so none is ever left poisoned.
+/// The guard of a lock. A panic aborts the program, so none is ever left poisoned.
 fn held<G>(lock: std::sync::LockResult<G>) -> G {
     lock.unwrap_or_else(std::sync::PoisonError::into_inner)
 }

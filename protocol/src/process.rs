@@ -38,7 +38,15 @@ pub struct Logging {
 
 impl Logging {
     /// Starts logging. Libraries stay at `warn`, because their finer levels quote requests.
+    ///
+    /// From here on a panic aborts, so that a service restarts with known state and does not run on half
+    /// of itself.
     pub fn init(&self) {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report(panic);
+            std::process::abort();
+        }));
         let filter = Targets::new()
             .with_default(self.log_level.min(LevelFilter::WARN))
             .with_target("catchment", self.log_level);
