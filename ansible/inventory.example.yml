@@ -1,0 +1,25 @@
+---
+# Copy this file, fill in your fleet, and run:  ansible-playbook -i inventory.yml site.yml
+# Services listen on `ansible_host`, unless `catchment_address` names another IP address of the host.
+all:
+  vars:
+    catchment_anycasts:
+      a: {ipv4: 192.0.2.53, ipv6: "2001:db8:53::53"}
+    # Lets only its reader reach the port of each probe and middleware.
+    catchment_firewall: true
+
+catchment_collectors:
+  hosts:
+    monitor: {ansible_host: 198.51.100.10}
+
+# A location with a middleware is a stack. The middleware may share a host with a probe.
+catchment_middlewares:
+  hosts:
+    ams1: {}
+
+# A location without a middleware is one standalone server.
+catchment_probes:
+  hosts:
+    ams1: {ansible_host: 198.51.100.21, catchment_location: ams}
+    ams2: {ansible_host: 198.51.100.22, catchment_location: ams}
+    lon1: {ansible_host: 198.51.100.31, catchment_location: lon}

@@ -1,0 +1,51 @@
+---
+- name: Make the token and certificate of {{ catchment_name }}
+  ansible.builtin.script: credentials {{ catchment_service }} {{ 'renew' if catchment_rotate | bool else 'ensure' }}
+  register: catchment_made
+  changed_when: "'changed' in catchment_made.stdout_lines"
+  when: catchment_is_pulled
+
+- name: Note whether a rotation is under way
+  ansible.builtin.set_fact:
+    catchment_rotating: >-
+      {{ catchment_rotating | default({})
+         | combine({catchment_service: 'rotating' in catchment_made.stdout_lines | default([])}) }}
+
+- name: Write the settings of {{ catchment_name }}
+  ansible.builtin.template:
+    src: settings.toml.j2
+    dest: /etc/catchment/{{ catchment_service }}.toml
+    owner: root
+    group: "{{ catchment_name }}"
+    mode: "0640"
+    validate: "{{ catchment_name }} check --config %s"
+  # They may hold a password.
+  diff: false
+
+- name: Make the folder for the limits of {{ catchment_name }}
+  ansible.builtin.file:
+    path: /etc/systemd/system/{{ catchment_name }}.service.d
+    state: directory
+    mode: "0755"
+  when: catchment_limits is defined
+
+- name: Set the limits of {{ catchment_name }}
+  ansible.builtin.copy:
+    content: |
+      # Written by Ansible.
+      [Service]
+      {% for key, value in catchment_limits | dictsort %}
+      {{ key }}={{ value }}
+      {% endfor %}
+    dest: /etc/systemd/system/{{ catchment_name }}.service.d/ansible.conf
+    mode: "0644"
+  when: catchment_limits is defined
+
+- name: Set the firewall of {{ catchment_name }}
+  ansible.builtin.include_tasks: "{{ 'firewall.yml' if catchment_firewall | bool else 'remove_firewall.yml' }}"
+  when:
+    - catchment_is_pulled
+    - catchment_firewall | bool or catchment_found.has_firewall
+
+- name: Bring into force what changed
+  ansible.builtin.include_tasks: start.yml

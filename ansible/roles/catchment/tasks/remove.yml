@@ -1,0 +1,36 @@
+---
+- name: Look at {{ catchment_name }}
+  ansible.builtin.script: inspect {{ catchment_service }}
+  register: catchment_inspection
+  changed_when: false
+  check_mode: false
+
+- name: Wait until the probe's windows are pulled
+  ansible.builtin.include_tasks: drain.yml
+
+- name: Stop {{ catchment_name }}
+  ansible.builtin.systemd_service:
+    name: "{{ catchment_name }}"
+    state: stopped
+    enabled: false
+  when: catchment_found.version != ''
+
+- name: Remove the firewall of {{ catchment_name }}
+  ansible.builtin.include_tasks: remove_firewall.yml
+  when: catchment_found.has_firewall
+
+- name: Delete what the playbook made for {{ catchment_name }}
+  ansible.builtin.file:
+    path: "{{ item }}"
+    state: absent
+  loop:
+    - "{{ catchment_credentials }}"
+    - /etc/systemd/system/{{ catchment_name }}.service.d
+    - /var/cache/{{ catchment_name }}.deb
+
+- name: Purge the package of {{ catchment_name }}
+  ansible.builtin.apt:
+    name: "{{ catchment_name }}"
+    state: absent
+    purge: true
+  when: catchment_found.version != ''

@@ -1,0 +1,17 @@
+---
+# The role that includes this one sets catchment_service, catchment_port, catchment_settings and, if it
+# has any, catchment_limits, catchment_readers, catchment_before_stop and catchment_after_start.
+catchment_name: catchment-{{ catchment_service }}
+catchment_credentials: /etc/catchment/{{ catchment_service }}-credentials
+catchment_listen: "{{ '[%s]' % catchment_address if ':' in catchment_address else catchment_address }}:{{ catchment_port }}"
+catchment_is_pulled: "{{ catchment_service != 'collector' }}"
+catchment_found: "{{ catchment_inspection.stdout | from_json }}"
+catchment_package_pattern: "{{ catchment_package_folder }}/{{ catchment_name }}_*_{{ catchment_found.architecture }}.deb"
+catchment_packages: "{{ query('ansible.builtin.fileglob', catchment_package_pattern) }}"
+catchment_version: "{{ (catchment_packages[0] | basename).split('_')[1] }}"
+catchment_secured:
+  user:
+    token_file: "{{ catchment_credentials }}/tokens"
+  tls:
+    certificate: "{{ catchment_credentials }}/certificate.pem"
+    key: "{{ catchment_credentials }}/key.pem"

@@ -1,0 +1,8 @@
+---
+- name: Set up the collector
+  ansible.builtin.include_role:
+    name: catchment
+  vars:
+    catchment_service: collector
+    catchment_port: "{{ catchment_collector_port }}"
+    catchment_settings: "{{ catchment_collector_settings }}"

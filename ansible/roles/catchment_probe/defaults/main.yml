@@ -1,0 +1,13 @@
+---
+catchment_probe_port: 8051
+# One name, or a list.
+catchment_probe_interface: any
+# The unit's limits follow these two.
+catchment_probe_memory_mib: 128
+catchment_probe_threads: 1
+# Any other settings, by section: {settings: {name_depth: 3}}
+catchment_probe_settings: {}
+# Shell commands around a restart, during which nothing is counted: withdraw the server's routes, and
+# announce them again.
+catchment_probe_before_restart: ""
+catchment_probe_after_restart: ""

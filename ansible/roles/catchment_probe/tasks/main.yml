@@ -1,0 +1,24 @@
+---
+- name: Set up the probe
+  ansible.builtin.include_role:
+    name: catchment
+  vars:
+    catchment_service: probe
+    catchment_port: "{{ catchment_probe_port }}"
+    catchment_settings: "{{ catchment_probe_settings | combine({'settings': catchment_probe_fixed}, recursive=true) }}"
+    catchment_probe_fixed:
+      name: "{{ inventory_hostname }}"
+      location: "{{ catchment_location }}"
+      interface: "{{ catchment_probe_interface }}"
+      memory: "{{ catchment_probe_memory_mib }}MiB"
+      threads: "{{ catchment_probe_threads | int }}"
+    catchment_limits:
+      MemoryMax: "{{ catchment_probe_memory_mib | int + 64 }}M"
+      CPUQuota: "{{ catchment_probe_threads | int * 100 }}%"
+      TimeoutStopSec: "{{ catchment_probe_settings.settings.stop_timeout_s | default(75) + 15 }}"
+    catchment_readers: >-
+      {{ groups.catchment_middlewares | default([]) | map('extract', hostvars)
+         | selectattr('catchment_location', 'eq', catchment_location) | map(attribute='inventory_hostname') | list
+         or groups.catchment_collectors }}
+    catchment_before_stop: "{{ catchment_probe_before_restart }}"
+    catchment_after_start: "{{ catchment_probe_after_restart }}"

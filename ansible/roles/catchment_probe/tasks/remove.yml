@@ -1,0 +1,7 @@
+---
+- name: Remove the probe
+  ansible.builtin.include_role:
+    name: catchment
+    tasks_from: remove
+  vars:
+    catchment_service: probe

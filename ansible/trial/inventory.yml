@@ -1,0 +1,30 @@
+---
+# The machines of ansible/try.
+all:
+  vars:
+    catchment_anycasts:
+      a: {ipv4: 192.0.2.53, ipv6: "2001:db8:53::53"}
+    catchment_firewall: true
+    catchment_probe_settings:
+      settings: {interval_s: 1}
+    # These stand for withdrawing and announcing a route: the load skips a server that has this file.
+    catchment_probe_before_restart: flock /var/tmp/load.lock touch /var/tmp/withdrawn
+    catchment_probe_after_restart: rm /var/tmp/withdrawn
+
+catchment_collectors:
+  hosts:
+    monitor: {ansible_host: 198.51.100.10}
+
+catchment_middlewares:
+  hosts:
+    ams1: {}
+
+catchment_probes:
+  hosts:
+    ams1: {ansible_host: 198.51.100.21, catchment_location: ams}
+    ams2:
+      ansible_host: 198.51.100.22
+      catchment_location: ams
+      catchment_address: "2001:db8::22"
+      catchment_firewall_allow: ["2001:db8::21"]
+    lon1: {ansible_host: 198.51.100.31, catchment_location: lon}

@@ -1,0 +1,80 @@
+# shellcheck shell=bash
+# The lab's traffic, and what the collector must say about it.
+# shellcheck disable=SC2154
+
+far_asn=64497
+round_s=5
+
+# Every client asks over UDP and over TCP. Each line of $work/sent is an address and what it sent.
+send_round() {
+    local host address server askers=()
+    for host in near far; do
+        for address in $(clients $host); do
+            server=${service[0]}
+            [[ $address != *:* ]] || server=${service[1]}
+            {
+                udp=$(ask $host "$address" "$server" udp 5) && tcp=$(ask $host "$address" "$server" tcp 1) &&
+                    echo "$address $((udp + tcp))" >>"$work/sent"
+            } &
+            askers+=($!)
+        done
+    done
+    for asker in "${askers[@]}"; do wait "$asker" || fail "dnsperf failed"; done
+}
+
+send_paced_round() {
+    send_round
+    sleep $((round_s - EPOCHSECONDS % round_s))
+}
+
+# rows KEY [FILTER]: a line for each value of the key, with its queries.
+rows() { api "traffic?group_by=$1&${2:-}" | jq -r ".rows[] | \"\(.$1) \(.queries)\"" | sort; }
+names() { rows "$@" | cut -d ' ' -f 1 | xargs; }
+total() { rows "$@" | sum; }
+
+expect_totals() {
+    local by_client
+    expect_soon "IPv4 queries counted, against those sent" "$(grep -v : "$work/sent" | sum)" total anycast ip_version=4
+    expect_soon "IPv6 queries counted, against those sent" "$(grep : "$work/sent" | sum)" total anycast ip_version=6
+    by_client=$(awk '{ all[$1] += $2 } END { for (client in all) print client, all[client] }' "$work/sent" | sort)
+    expect "clients whose count is right" "$(comm -12 <(echo "$by_client") <(rows client) | wc -l)" 16
+}
+
+check_totals() {
+    for _ in 1 2 3; do send_round; done
+    expect_totals
+    expect "the servers that answered" "$(names server)" "ams1 ams2 ams3 lon"
+    expect "the anycasts" "$(names anycast)" "a4 a6"
+    expect "the far clients' location" "$(names location asn=$far_asn)" lon
+}
+
+# expect_rtt FILTER FIGURE LEAST_MS MOST_MS
+expect_rtt() {
+    local rtt_ms
+    rtt_ms=$(api "traffic?$1" | jq ".rows[0].$2")
+    jq -en "$rtt_ms >= $3 and $rtt_ms <= $4" >/dev/null || fail "$2 for $1: expected $3 to $4, got $rtt_ms"
+    say "ok: $2 for $1: $rtt_ms, within $3 to $4"
+}
+
+check_delay() {
+    local version figure rtt_ms=$((2 * one_way_delay_ms))
+    for version in 4 6; do
+        for figure in rtt_mean_ms rtt_weighted_ms; do
+            expect_rtt "asn=$far_asn&ip_version=$version" $figure $((rtt_ms * 9 / 10)) $((rtt_ms * 11 / 10))
+        done
+    done
+    expect_rtt location=ams rtt_mean_ms 0 $((rtt_ms / 10))
+}
+
+# A misspelt metric would make a Prometheus rule that never fires.
+check_rule_metrics() {
+    local host address token
+    for host in lon ams; do
+        read -r address token <"$work/$host/access"
+        fetch $host "$address" "$token" /metrics
+    done >"$work/metrics"
+    fetch collector "$collector_address" "$api_token" /metrics >>"$work/metrics"
+    expect "metrics in the Prometheus rules that no service has" \
+        "$(comm -23 <(grep -oE 'catchment_\w+' "$checkout/deploy/prometheus/rules.yml" | sort -u) \
+            <(grep -oE '^catchment_\w+' "$work/metrics" | sort -u) | xargs -r echo | grep . || echo none)" none
+}
