@@ -78,6 +78,7 @@ async function keepFresh(region) {
       stale.remove();
       if (inUse(region)) continue;
       replace(region, fresh);
+      region.setAttribute("data-refresh", fresh.getAttribute("data-refresh") ?? "60");
       updated = new Date();
       const [sections, freshSections] = [document, page].map((each) => each.getElementById("sections"));
       if (sections && freshSections && !sections.isEqualNode(freshSections)) replace(sections, freshSections);

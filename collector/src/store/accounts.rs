@@ -2,10 +2,11 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use sqlx::SqliteConnection;
 use utoipa::ToSchema;
 
 use super::Store;
-use crate::{Result, time};
+use crate::{Error, Result, time};
 
 const MAX_DETAIL_CHARS: usize = 2_000;
 const MAX_CHANGES: i64 = 100_000;
@@ -31,6 +32,32 @@ impl std::fmt::Display for Role {
             Self::ReadOnly => "read-only",
         })
     }
+}
+
+/// Someone who signs in with a password.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+pub struct User {
+    pub name: String,
+    pub role: Role,
+    pub created: DateTime<Utc>,
+}
+
+/// An API token, without its secret.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+pub struct Token {
+    pub name: String,
+    pub role: Role,
+    pub created: DateTime<Utc>,
+    pub created_by: String,
+    /// To within ten minutes.
+    pub last_used: Option<DateTime<Utc>>,
+}
+
+#[derive(PartialEq, Eq, sqlx::FromRow)]
+pub(crate) struct Account {
+    pub name: String,
+    pub role: Role,
+    pub password_hash: String,
 }
 
 /// An entry in the log of who changed what.
@@ -76,6 +103,80 @@ impl Store {
         Ok(query.fetch_all(&self.readers).await?.into_iter().map(change).collect())
     }
 
+    pub async fn users(&self) -> Result<Vec<User>> {
+        let query = sqlx::query_as("SELECT name, role, created FROM users ORDER BY name");
+        let user = |(name, role, created)| User { name, role, created: time::date_time(created) };
+        Ok(query.fetch_all(&self.readers).await?.into_iter().map(user).collect())
+    }
+
+    pub(crate) async fn account(&self, name: &str) -> Result<Option<Account>> {
+        let query = sqlx::query_as("SELECT name, role, password_hash FROM users WHERE name = ?").bind(name);
+        Ok(query.fetch_optional(&self.readers).await?)
+    }
+
+    /// Adds or replaces a user. A new password ends that user's sessions.
+    pub(crate) async fn put_account(&self, account: &Account) -> Result<()> {
+        let Account { name, role, password_hash } = account;
+        let mut transaction = self.write().await?;
+        if *role != Role::Administrator {
+            keep_an_administrator(&mut transaction, name).await?;
+        }
+        let sql = "DELETE FROM sessions WHERE user IN (SELECT name FROM users WHERE name = ? AND password_hash != ?)";
+        sqlx::query(sql).bind(name).bind(password_hash).execute(&mut *transaction).await?;
+        let sql = "INSERT INTO users (name, role, password_hash, created) VALUES (?1, ?2, ?3, ?4)
+                   ON CONFLICT DO UPDATE SET role = ?2, password_hash = ?3";
+        sqlx::query(sql)
+            .bind(name)
+            .bind(role)
+            .bind(password_hash)
+            .bind(time::now())
+            .execute(&mut *transaction)
+            .await?;
+        Ok(transaction.commit().await?)
+    }
+
+    /// Tells whether there was such a user.
+    pub(crate) async fn remove_account(&self, name: &str) -> Result<bool> {
+        let mut transaction = self.write().await?;
+        keep_an_administrator(&mut transaction, name).await?;
+        let done =
+            sqlx::query("DELETE FROM users WHERE name = ?").bind(name).execute(&mut *transaction).await?;
+        transaction.commit().await?;
+        Ok(done.rows_affected() > 0)
+    }
+
+    pub async fn tokens(&self) -> Result<Vec<Token>> {
+        let query =
+            sqlx::query_as("SELECT name, role, created, created_by, last_used FROM tokens ORDER BY name");
+        Ok(query.fetch_all(&self.readers).await?.into_iter().map(token).collect())
+    }
+
+    pub(crate) async fn token(&self, digest: &[u8]) -> Result<Option<Token>> {
+        let sql = "SELECT name, role, created, created_by, last_used FROM tokens WHERE digest = ?";
+        Ok(sqlx::query_as(sql).bind(digest).fetch_optional(&self.readers).await?.map(token))
+    }
+
+    /// Tells whether the name was free.
+    pub(crate) async fn add_token(&self, name: &str, role: Role, digest: &[u8], actor: &str) -> Result<bool> {
+        let sql =
+            "INSERT OR IGNORE INTO tokens (name, role, digest, created, created_by) VALUES (?, ?, ?, ?, ?)";
+        let query = sqlx::query(sql).bind(name).bind(role).bind(digest).bind(time::now()).bind(actor);
+        Ok(query.execute(&self.writer).await?.rows_affected() > 0)
+    }
+
+    pub(crate) async fn note_token_use(&self, name: &str) -> Result<()> {
+        let query =
+            sqlx::query("UPDATE tokens SET last_used = ? WHERE name = ?").bind(time::now()).bind(name);
+        query.execute(&self.writer).await?;
+        Ok(())
+    }
+
+    /// Tells whether there was such a token.
+    pub(crate) async fn remove_token(&self, name: &str) -> Result<bool> {
+        let query = sqlx::query("DELETE FROM tokens WHERE name = ?").bind(name);
+        Ok(query.execute(&self.writer).await?.rows_affected() > 0)
+    }
+
     pub(crate) async fn add_session(
         &self,
         digest: &[u8],
@@ -109,4 +210,23 @@ impl Store {
         sqlx::query("DELETE FROM sessions WHERE digest = ?").bind(digest).execute(&self.writer).await?;
         Ok(())
     }
+}
+
+fn token((name, role, created, created_by, last_used): (String, Role, i64, String, Option<i64>)) -> Token {
+    Token {
+        name,
+        role,
+        created: time::date_time(created),
+        created_by,
+        last_used: last_used.map(time::date_time),
+    }
+}
+
+/// Refuses if this user is the only administrator.
+async fn keep_an_administrator(connection: &mut SqliteConnection, leaving: &str) -> Result<()> {
+    let sql = "SELECT count(*) = 1 AND max(name = ?) FROM users WHERE role = ?";
+    if sqlx::query_scalar(sql).bind(leaving).bind(Role::Administrator).fetch_one(connection).await? {
+        return Err(Error::Conflict(format!("{leaving} is the only administrator; add another first")));
+    }
+    Ok(())
 }

@@ -1,9 +1,11 @@
 //! What handlers take from a request. Each names the field at fault when it refuses.
 
+use std::convert::Infallible;
 use std::fmt::Display;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use axum::body::Bytes;
-use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::extract::{ConnectInfo, FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
@@ -48,6 +50,29 @@ impl FromRequestParts<App> for Admin {
         let refusal =
             || Failure::new(StatusCode::FORBIDDEN, "this is for administrators; your access is read-only");
         Ok(Self { name: viewer.ok_or_else(refusal)?.name.clone(), store: app.collector.store.clone() })
+    }
+}
+
+/// The address that failed attempts are counted against.
+pub(super) struct Peer(pub IpAddr);
+
+impl Peer {
+    pub fn of(app: &App, head: &Parts) -> Self {
+        // Only the last entry is the proxy's own; the client may have written those before it.
+        let line = head.headers.get_all("x-forwarded-for").iter().next_back();
+        let forwarded = line.filter(|_| app.collector.settings.web.behind_https_proxy);
+        let forwarded =
+            forwarded.and_then(|line| line.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
+        let connected = head.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip());
+        Self(forwarded.or(connected).unwrap_or(Ipv4Addr::UNSPECIFIED.into()))
+    }
+}
+
+impl FromRequestParts<App> for Peer {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self, Infallible> {
+        Ok(Self::of(app, head))
     }
 }
 

@@ -1,16 +1,20 @@
 //! The one form that every error takes.
 
 use axum::http::StatusCode;
+use axum::http::header::RETRY_AFTER;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
 use crate::Error;
+use crate::access::Refusal;
 
 /// Why a request failed.
 #[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
 pub(super) struct Failure {
     #[serde(skip)]
     pub status: StatusCode,
+    #[serde(skip)]
+    pub retry_after_s: Option<u64>,
     /// The cause and the cure, in words.
     pub error: String,
     /// The parameter or field at fault, if one is.
@@ -20,7 +24,20 @@ pub(super) struct Failure {
 
 impl Failure {
     pub fn new(status: StatusCode, error: impl Into<String>) -> Self {
-        Self { status, error: error.into(), field: None }
+        Self { status, retry_after_s: None, error: error.into(), field: None }
+    }
+
+    /// `advice` is what to say of wrong credentials.
+    pub fn refused(refusal: Refusal, advice: &str) -> Self {
+        match refusal {
+            Refusal::Wrong => Self::new(StatusCode::UNAUTHORIZED, advice),
+            Refusal::Wait(wait) => {
+                let wait_s = wait.as_secs() + 1;
+                let message = format!("too many failed attempts; check the credentials and wait {wait_s} s");
+                Self { retry_after_s: Some(wait_s), ..Self::new(StatusCode::TOO_MANY_REQUESTS, message) }
+            }
+            Refusal::Failed(error) => error.into(),
+        }
     }
 
     /// The failure behind a response, whether a handler or the framework made it.
@@ -59,7 +76,8 @@ impl From<Error> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        (self.status, axum::Extension(self.clone()), axum::Json(self)).into_response()
+        let retry_after = self.retry_after_s.map(|wait_s| [(RETRY_AFTER, wait_s.to_string())]);
+        (self.status, retry_after, axum::Extension(self.clone()), axum::Json(self)).into_response()
     }
 }
 

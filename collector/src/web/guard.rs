@@ -15,10 +15,12 @@ use catchment_protocol::listen::Listener;
 use catchment_protocol::secret::Secret;
 use catchment_protocol::simple::HEALTH_PATH;
 
+use super::extract::Peer;
 use super::failure::Failure;
 use super::view::link;
 use super::{App, Page, Viewer};
 use crate::Collector;
+use crate::access::Refusal;
 use crate::time::HOUR_S;
 
 pub(super) const CSRF_FIELD: &str = "csrf";
@@ -118,14 +120,17 @@ async fn identify(app: &App, head: &Parts) -> Result<Viewer, Failure> {
     let authorization =
         head.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let (viewer, advice) = match (authorization, app.cookies.session(&head.headers)) {
-        (Some((scheme, token)), _) if scheme.eq_ignore_ascii_case("bearer") => (
-            app.gate.by_token(token.trim()).await?,
-            "this token is unknown or revoked; make one under Access",
+        (Some((scheme, token)), _) if scheme.eq_ignore_ascii_case("bearer") => {
+            let viewer = app.gate.by_token(token.trim(), Peer::of(app, head).0).await;
+            (viewer, "this token is unknown or revoked; make one under Access")
+        }
+        (_, Some(cookie)) => (app.gate.by_session(cookie).await, "the session has ended; sign in again"),
+        _ => (
+            Err(Refusal::Wrong),
+            "send the header `Authorization: Bearer TOKEN`, with a token made under Access",
         ),
-        (_, Some(cookie)) => (app.gate.by_session(cookie).await?, "the session has ended; sign in again"),
-        _ => (None, "send the header `Authorization: Bearer TOKEN`, with a token made under Access"),
     };
-    viewer.ok_or_else(|| Failure::new(StatusCode::UNAUTHORIZED, advice))
+    viewer.map_err(|refusal| Failure::refused(refusal, advice))
 }
 
 /// An error that is neither a page, such as a form with a wrong field, nor a handler's own JSON.

@@ -51,6 +51,7 @@
 mod access;
 mod alerts;
 mod analysis;
+mod api;
 mod assets;
 mod extract;
 mod failure;
@@ -58,6 +59,7 @@ mod guard;
 mod manage;
 mod openapi;
 mod view;
+mod watch;
 
 use std::sync::Arc;
 
@@ -65,6 +67,7 @@ use axum::Router;
 use axum::extract::{FromRef, State};
 use axum::middleware::from_fn_with_state;
 use axum::routing::get;
+use catchment_protocol::auth::{TOKEN_RULE, is_token};
 use catchment_protocol::listen::Listener;
 use catchment_protocol::process::metrics_response;
 use catchment_protocol::secret::Secret;
@@ -78,6 +81,8 @@ use crate::access::{Gate, Viewer};
 use crate::time::HOUR_S;
 use crate::{Collector, Error};
 
+const TOKEN_VARIABLE: &str = "CATCHMENT_TOKEN";
+
 /// `[web]`.
 #[derive(Debug, Clone, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -85,7 +90,7 @@ use crate::{Collector, Error};
 pub struct WebSettings {
     /// How long a sign-in lasts.
     pub session_hours: u32,
-    /// Browsers come through a proxy that speaks HTTPS, so cookies are for HTTPS alone.
+    /// All requests come through a proxy that speaks HTTPS and appends to `X-Forwarded-For`.
     pub behind_https_proxy: bool,
 }
 
@@ -117,9 +122,20 @@ pub struct Site {
 
 impl Site {
     /// For `catchment-collector serve`.
-    pub async fn for_service(_collector: &Collector, _listener: &Listener) -> crate::Result<Self> {
-        let token = std::env::var("CATCHMENT_TOKEN").ok().filter(|token| !token.is_empty());
-        Ok(Self { administrator_tokens: Vec::from_iter(token.map(Secret::new)), ..Self::default() })
+    pub async fn for_service(collector: &Collector, listener: &Listener) -> crate::Result<Self> {
+        let token = std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.trim().is_empty());
+        let token = token.map(|token| Secret::new(token.trim()));
+        if token.as_ref().is_some_and(|token| !is_token(token)) {
+            return Err(Error::invalid(TOKEN_VARIABLE, TOKEN_RULE));
+        }
+        if collector.store.users().await?.is_empty() {
+            tracing::warn!(
+                "nobody can sign in at {} yet; add an administrator with `catchment-collector user add NAME --data {}`",
+                listener.url(),
+                collector.settings.general.data.display()
+            );
+        }
+        Ok(Self { administrator_tokens: Vec::from_iter(token), ..Self::default() })
     }
 }
 
@@ -156,22 +172,13 @@ pub(crate) fn router(collector: Arc<Collector>, site: Site) -> Router {
         .route(HEALTH_PATH, get("ok\n"))
         .route("/metrics", get(metrics))
         .merge(assets::routes(&[manage::ASSETS, analysis::ASSETS, alerts::ASSETS]))
+        .merge(watch::pages())
         .merge(access::pages())
         .merge(manage::pages())
         .merge(analysis::pages())
         .merge(alerts::pages())
-        .merge(openapi::routes([traffic_api(), manage::api(), analysis::api(), alerts::api()]))
+        .merge(openapi::routes([api::routes(), access::api(), manage::api(), analysis::api(), alerts::api()]))
         .with_state(app.clone());
     // As a fallback, so that the layer also sees unknown routes and the `Allow` of a wrong method.
     Router::new().fallback_service(routes).layer(from_fn_with_state(app, guard::guard))
-}
-
-fn traffic_api() -> utoipa_axum::router::OpenApiRouter<App> {
-    let traffic = async |State(collector): State<Arc<Collector>>,
-                         Parameters(pairs): Parameters<Vec<(String, String)>>| {
-        let question =
-            crate::query::Question::from_parameters(pairs.iter().map(|(name, value)| (&**name, &**value)))?;
-        crate::query::traffic(&collector.store, &question).await.map(Json)
-    };
-    utoipa_axum::router::OpenApiRouter::new().route("/api/v1/traffic", get(traffic))
 }

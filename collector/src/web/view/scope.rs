@@ -95,7 +95,18 @@ impl Scope {
         Question { step_s, ..self.question().by(&[&[Dimension::Time], keys].concat()) }
     }
 
-    fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
+    /// How often a page should refresh, unless its range is over.
+    pub fn refresh_s(&self) -> Option<u32> {
+        let seconds = match self.to - self.from {
+            _ if self.extent.is_none() => 2,
+            ..=DAY_S => 10,
+            _ => 60,
+        };
+        (self.preset.is_some() || self.to + HOUR_S > time::now()).then_some(seconds)
+    }
+
+    /// The parameters that make up the range and the filters.
+    pub fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
         self.page.pairs().filter(|(name, _)| is_filter(name) || RANGE_PARAMETERS.contains(name))
     }
 
@@ -126,7 +137,7 @@ impl Scope {
     /// One key of a row, named for people and linked to its page.
     pub fn cell(&self, dimension: Dimension, row: &TrafficRow) -> Cell {
         let known = |value: Option<&str>| match value {
-            Some(value) => Cell::text(value).link(self.drill_down(dimension, value)),
+            Some(value) => Cell::text(value).link(self.drill_down(dimension, value)).class("name"),
             None => Cell::text("Unknown").csv("").link(self.drill_down(dimension, "unknown")),
         };
         match dimension {
@@ -147,7 +158,7 @@ impl Scope {
             Dimension::Subregion => known(row.subregion.flatten()),
             Dimension::Region => known(row.region.flatten()),
             Dimension::Client => match row.client.as_ref().and_then(Option::as_deref) {
-                Some(client) => known(Some(client)).class("mono"),
+                Some(client) => known(Some(client)).class("mono nowrap"),
                 None => Cell::text("No address kept").csv("").class("muted"),
             },
         }
@@ -157,11 +168,12 @@ impl Scope {
         Cell::text(format::asn(asn))
             .detail(name.unwrap_or_default())
             .link(self.drill_down(Dimension::Asn, &asn.to_string()))
+            .class("clip")
     }
 
     pub fn country_cell(&self, code: &str) -> Cell {
         let name = Country::from_code(code).and_then(Country::name).unwrap_or(code);
-        Cell::text(name).csv(code).link(self.drill_down(Dimension::Country, code))
+        Cell::text(name).csv(code).link(self.drill_down(Dimension::Country, code)).class("clip")
     }
 
     /// The controls for the range and the filters. They keep the page's own parameters.

@@ -1,0 +1,136 @@
+//! Signing in and out, and changing one's own password.
+
+use askama::Template;
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
+use catchment_protocol::secret::Secret;
+use serde::Deserialize;
+
+use super::Mistake;
+use crate::access::{self, Refusal};
+use crate::web::extract::Peer;
+use crate::web::failure::Failure;
+use crate::web::{App, Form, Page, Viewer, format, redirect_with_notice};
+use crate::{Error, Result};
+
+#[derive(Template)]
+#[template(path = "access/sign_in.html")]
+struct SignIn<'a> {
+    page: &'a Page,
+    name: &'a str,
+    error: Option<String>,
+    has_users: bool,
+    has_link: bool,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Credentials {
+    name: String,
+    password: Secret,
+}
+
+pub(super) async fn show(State(app): State<App>, page: Page, Peer(peer): Peer) -> Result<Response> {
+    match page.parameter("token") {
+        Some(token) => {
+            let advice = "this link is no longer valid; use the one that was printed last";
+            enter(&app, &page, "", app.gate.follow_link(token, peer).await, advice).await
+        }
+        None => form(&app, &page, "", None).await,
+    }
+}
+
+pub(super) async fn sign_in(
+    State(app): State<App>,
+    page: Page,
+    Peer(peer): Peer,
+    Form(given): Form<Credentials>,
+) -> Result<Response> {
+    let cookie = app.gate.sign_in(&given.name, &given.password, peer).await;
+    enter(&app, &page, &given.name, cookie, "wrong name or password").await
+}
+
+async fn enter(
+    app: &App,
+    page: &Page,
+    name: &str,
+    cookie: Result<Secret, Refusal>,
+    advice: &str,
+) -> Result<Response> {
+    match cookie {
+        Ok(cookie) => {
+            let next = page.parameter("next").filter(|next| is_own_path(next)).unwrap_or("/");
+            Ok((app.cookies.set_session(Some(&cookie)), Redirect::to(next)).into_response())
+        }
+        Err(refusal) => {
+            let Failure { status, error, .. } = Failure::refused(refusal, advice);
+            Ok((status, form(app, page, name, Some(format::sentence(&error))).await?).into_response())
+        }
+    }
+}
+
+/// Browsers read `//host` and `/\host` as another site, and skip tabs and line ends.
+fn is_own_path(next: &str) -> bool {
+    next.starts_with('/')
+        && !next[1..].starts_with(['/', '\\'])
+        && next.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
+async fn form(app: &App, page: &Page, name: &str, error: Option<String>) -> Result<Response> {
+    let has_users = !app.collector.store.users().await?.is_empty();
+    page.render(&SignIn { page, name, error, has_users, has_link: !app.site.administrator_tokens.is_empty() })
+}
+
+pub(super) async fn sign_out(State(app): State<App>, headers: HeaderMap) -> Result<Response> {
+    app.gate.sign_out(app.cookies.session(&headers).unwrap_or_default()).await?;
+    Ok((app.cookies.set_session(None), Redirect::to("/sign-in")).into_response())
+}
+
+#[derive(Template)]
+#[template(path = "access/password.html")]
+struct OwnPassword<'a> {
+    page: &'a Page,
+    viewer: &'a Viewer,
+    mistake: Mistake,
+}
+
+#[derive(Deserialize)]
+pub(super) struct NewPassword {
+    current: Secret,
+    password: Secret,
+}
+
+pub(super) async fn show_password(page: Page, viewer: Viewer) -> Result<Response> {
+    page.render(&OwnPassword { page: &page, viewer: &viewer, mistake: Mistake::default() })
+}
+
+pub(super) async fn change_password(
+    State(app): State<App>,
+    page: Page,
+    viewer: Viewer,
+    Peer(peer): Peer,
+    Form(given): Form<NewPassword>,
+) -> Result<Response> {
+    let refused =
+        |refusal| Error::invalid("current", Failure::refused(refusal, "this is not your password").error);
+    let change = async {
+        let proof = app.gate.sign_in(&viewer.name, &given.current, peer).await.map_err(refused)?;
+        app.gate.sign_out(proof.expose()).await?;
+        access::put_user(&app.collector.store, &viewer.name, &viewer.name, None, Some(&given.password))
+            .await?;
+        app.gate.sign_in(&viewer.name, &given.password, peer).await.map_err(refused)
+    };
+    match change.await {
+        Ok(cookie) => {
+            let next = redirect_with_notice(
+                "/access/password",
+                "Your password is set. The old one signs nobody in.",
+            );
+            Ok((AppendHeaders(app.cookies.set_session(Some(&cookie))), next).into_response())
+        }
+        Err(error) => {
+            let form = OwnPassword { page: &page, viewer: &viewer, mistake: Mistake::of(error, "password")? };
+            Ok((StatusCode::BAD_REQUEST, page.render(&form)?).into_response())
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The page of what happened to the fleet.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::Response;
+
+use crate::query::Question;
+use crate::store::events::EventFilter;
+use crate::web::view::link;
+use crate::web::{Cell, Page, Table, Tone, format};
+use crate::{Collector, Error, Result};
+
+const SHOWN: usize = 100;
+
+#[derive(Template)]
+#[template(path = "watch/events.html")]
+struct Events<'a> {
+    page: &'a Page,
+    locations: Vec<String>,
+    table: Table,
+}
+
+pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
+    let Question { from, to, .. } =
+        Question::from_parameters(page.pairs().filter(|(name, _)| ["from", "to"].contains(name)))?;
+    let before_id = page
+        .parameter("before")
+        .map(str::parse)
+        .transpose()
+        .map_err(|error| Error::invalid("before", error))?;
+    let [location, kind] = ["location", "kind"].map(|name| page.parameter(name).map(String::from));
+    let limit = page.row_limit("events", SHOWN);
+    let events = collector
+        .store
+        .events(&EventFilter { from, to, location, kind, before_id }, limit as u32 + 1)
+        .await?;
+
+    let mut table = page
+        .table("events", "Newest first", &["Time (UTC)", "Event", "Location", "Server", "What happened"])
+        .empty("Nothing has happened. Failed pulls, restarts, gaps and alerts will show here.");
+    if let Some(older) = events.get(limit) {
+        table = table.more("Older", page.link_with("before", &(older.id + 1).to_string()));
+    }
+    for event in events.into_iter().take(limit) {
+        let location =
+            |name: String| Cell::text(&name).link(link("/location", [("location", &*name)])).class("name");
+        table.row([
+            Cell::time(event.at),
+            Cell::badge(format::sentence(&event.kind), tone(&event.kind))
+                .link(page.link_with("kind", &event.kind))
+                .csv(event.kind),
+            event.location.map_or_else(Cell::none, location),
+            event.server.map_or_else(Cell::none, |name| Cell::text(name).class("name")),
+            Cell::text(event.message).class("prose"),
+        ]);
+    }
+    let mut locations = Vec::from_iter(collector.store.catalog().await?.locations.into_values());
+    locations.sort();
+    page.render(&Events { page: &page, locations, table })
+}
+
+fn tone(kind: &str) -> Tone {
+    match kind.rsplit('_').next() {
+        Some("recovered" | "resolved") => Tone::Good,
+        Some("failed" | "firing" | "fired" | "refused") => Tone::Bad,
+        _ => Tone::Warning,
+    }
+}

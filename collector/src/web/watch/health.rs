@@ -1,0 +1,223 @@
+//! The health of each server: how it answers now, and what its capture missed.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::of_places;
+use crate::Result;
+use crate::pull::{LocationStatus, ServerStatus};
+use crate::query::{self, Dimension, Question, TallyRow};
+use crate::store::block::Family;
+use crate::time::{self, MINUTE_S};
+use crate::web::{App, format};
+
+/// Beyond the pull frequency, a server whose newest window is this old has stopped delivering.
+const SILENT_AFTER_S: i64 = 3 * MINUTE_S;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(in crate::web) enum Condition {
+    /// It has stored traffic, and is not pulled now.
+    #[default]
+    NotPulled,
+    Healthy,
+    /// It delivers, with something that needs a look.
+    Degraded,
+    /// It does not deliver.
+    Down,
+}
+
+#[derive(Debug, Clone, Default, Serialize, ToSchema)]
+pub(in crate::web) struct ServerHealth {
+    pub location: String,
+    /// Null for a location that has never named its servers.
+    pub server: Option<String>,
+    #[schema(inline)]
+    pub condition: Condition,
+    /// In words, what is wrong.
+    pub problems: Vec<String>,
+    pub version: Option<String>,
+    pub newest_window_end: Option<DateTime<Utc>>,
+    pub observed_ms: u64,
+    pub packets: u64,
+    /// By the kernel or the interface. Their queries are in no count.
+    pub dropped_packets: u64,
+    pub undecodable_packets: u64,
+    /// Counted exactly, but under a prefix or a network and not a client.
+    pub folded_queries: u64,
+    pub interface_outages: u64,
+    /// An interface had an XDP program, whose traffic may bypass the capture.
+    pub xdp: bool,
+}
+
+/// The servers that a question is about, the worst first, with their counts over its range.
+pub(in crate::web) async fn server_health(app: &App, question: &Question) -> Result<Vec<ServerHealth>> {
+    let (store, filter) = (&app.collector.store, &question.filter);
+    let by_server = of_places(question).by(&[Dimension::Location, Dimension::Server]);
+    let counts = query::tallies(store, Family::Health, &[], &by_server).await?;
+    let schedule = store.schedule().await?;
+    // A replayed capture ends, and that is no fault.
+    let due =
+        (!app.site.open_on_all_data).then(|| time::now() - SILENT_AFTER_S - i64::from(schedule.frequency_s));
+    let pulled = if schedule.running { app.collector.puller.status() } else { Vec::new() };
+
+    let wanted = |names: &[String], name: Option<&String>| {
+        names.is_empty() || name.is_none_or(|name| names.contains(name))
+    };
+    let mut servers = assess(counts.rows, &pulled, due);
+    servers.retain(|own| {
+        wanted(&filter.location, Some(&own.location)) && wanted(&filter.server, own.server.as_ref())
+    });
+    Ok(servers)
+}
+
+fn assess(counts: Vec<TallyRow>, pulled: &[LocationStatus], due: Option<i64>) -> Vec<ServerHealth> {
+    let mut servers = BTreeMap::<(String, Option<String>), ServerHealth>::new();
+    for row in counts {
+        servers
+            .entry((row.location.unwrap_or_default(), row.server))
+            .or_default()
+            .count(&row.label, row.count);
+    }
+    for location in pulled {
+        for name in location.servers.keys() {
+            servers.entry((location.name.clone(), Some(name.clone()))).or_default();
+        }
+        if !servers.keys().any(|(own, _)| *own == location.name) && location.error.is_some() {
+            servers.entry((location.name.clone(), None)).or_default();
+        }
+    }
+    let mut servers = Vec::from_iter(servers.into_iter().map(|((location, server), counts)| {
+        let status = pulled.iter().find(|status| status.name == location);
+        let mut health = ServerHealth { location, server, ..counts };
+        status.inspect(|status| health.judge_link(status, due));
+        health.judge_capture();
+        health
+    }));
+    servers.sort_by_key(|server| Reverse(server.condition));
+    servers
+}
+
+impl ServerHealth {
+    fn count(&mut self, label: &str, count: u64) {
+        let total = match label {
+            "observed_ms" => &mut self.observed_ms,
+            "packets" => &mut self.packets,
+            "kernel_drops" | "interface_drops" => &mut self.dropped_packets,
+            "undecodable_packets" => &mut self.undecodable_packets,
+            "table_folded_queries" | "ring_folded_queries" | "collector_folded_queries" => {
+                &mut self.folded_queries
+            }
+            "interface_outages" => &mut self.interface_outages,
+            "xdp_interfaces" => return self.xdp = true,
+            _ => return,
+        };
+        *total = total.saturating_add(count);
+    }
+
+    fn report(&mut self, condition: Condition, problem: String) {
+        if self.condition != Condition::NotPulled {
+            self.condition = self.condition.max(condition);
+        }
+        self.problems.push(problem);
+    }
+
+    fn judge_link(&mut self, location: &LocationStatus, due: Option<i64>) {
+        let server = self.server.as_ref().and_then(|name| location.servers.get(name));
+        if server.is_none() && location.last_success.is_some() {
+            return;
+        }
+        let unheard = ServerStatus::default();
+        let server = server.unwrap_or(&unheard);
+        self.condition = Condition::Healthy;
+        (self.version, self.newest_window_end) = (server.version.clone(), server.newest_window_end);
+        let overdue = server.newest_window_end.filter(|end| due.is_some_and(|due| end.timestamp() < due));
+        if let Some(error) = location.error.as_ref().or(server.error.as_ref()) {
+            self.report(Condition::Down, error.clone());
+        } else if let Some(end) = overdue {
+            let (condition, state) = if location.catching_up {
+                (Condition::Degraded, "Catching up")
+            } else {
+                (Condition::Down, "Silent")
+            };
+            self.report(condition, format!("{state}: its newest window ended {}", format::ago(end)));
+        }
+        if server.clock_is_off() {
+            let skew = format::duration(server.clock_skew_ms.saturating_abs() / 1_000);
+            self.report(Condition::Degraded, format!("Its clock is off by {skew}; check NTP"));
+        }
+    }
+
+    fn judge_capture(&mut self) {
+        if self.dropped_packets > 0 {
+            let dropped = format::count(self.dropped_packets);
+            self.report(
+                Condition::Degraded,
+                format!("{dropped} packets were dropped before they were counted"),
+            );
+        }
+        if self.interface_outages > 0 {
+            self.report(Condition::Degraded, "An interface went down".into());
+        }
+        if self.xdp {
+            self.report(Condition::Degraded, "An XDP program may hide traffic from the capture".into());
+        }
+        if self.folded_queries > 0 {
+            self.report(
+                Condition::Healthy,
+                "So many clients that some were folded; totals stay exact".into(),
+            );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn servers_are_judged_by_link_and_capture_and_the_worst_come_first() {
+        let ended =
+            |end| ServerStatus { newest_window_end: Some(time::date_time(end)), ..ServerStatus::default() };
+        let servers = [
+            ("fine", ended(1_000)),
+            ("dropping", ended(1_000)),
+            ("silent", ended(100)),
+            ("skewed", ServerStatus { clock_skew_ms: -9_000, ..ended(1_000) }),
+        ];
+        let answering = LocationStatus {
+            name: "ams".into(),
+            last_success: Some(Utc::now()),
+            servers: servers.map(|(name, status)| (name.to_owned(), status)).into(),
+            ..LocationStatus::default()
+        };
+        let unreachable =
+            LocationStatus { name: "gru".into(), error: Some("refused".into()), ..LocationStatus::default() };
+        let counts = [("dropping", "kernel_drops"), ("fine", "table_folded_queries"), ("removed", "packets")]
+            .map(|(server, label)| TallyRow {
+                time: None,
+                location: Some("ams".into()),
+                server: Some(server.into()),
+                label: label.into(),
+                count: 5,
+            });
+
+        let health = assess(counts.into(), &[answering, unreachable], Some(500));
+        let verdicts = Vec::from_iter(
+            health.iter().map(|own| (own.server.as_deref(), own.condition, own.problems.len())),
+        );
+        let expected = [
+            (Some("silent"), Condition::Down, 1),
+            (None, Condition::Down, 1),
+            (Some("dropping"), Condition::Degraded, 1),
+            (Some("skewed"), Condition::Degraded, 1),
+            (Some("fine"), Condition::Healthy, 1),
+            (Some("removed"), Condition::NotPulled, 0),
+        ];
+        assert_eq!(verdicts, expected);
+    }
+}

@@ -1,0 +1,116 @@
+//! Who is asking: the busiest networks, countries and clients.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::Response;
+
+use crate::enrich::DatabaseStatus;
+use crate::query::{self, Answer, Dimension, Filter, TrafficRow};
+use crate::web::{Cell, Page, Scope, Table};
+use crate::{Collector, Result};
+
+pub(super) const PANEL_PATH: &str = "/busiest";
+const SHOWN: usize = 10;
+const NO_ASN_DATABASE: &str = "Networks need an address database. Download DB-IP ASN Lite or GeoLite2 ASN as .mmdb, \
+                               and start the collector with --asn-db FILE.";
+const NO_COUNTRY_DATABASE: &str = "Countries need an address database. Download DB-IP Country Lite or GeoLite2 \
+                                   Country as .mmdb, and start the collector with --country-db FILE.";
+
+#[derive(Template)]
+#[template(path = "watch/origins.html")]
+pub(super) struct Origins {
+    /// Networks and countries, but for one that the filter has narrowed to a single row.
+    rankings: Vec<Table>,
+    clients: Table,
+}
+
+impl askama::filters::HtmlSafe for Origins {}
+
+/// Whether these tables need the largest rollups, and so must not hold up their page.
+pub(super) fn are_slow(filter: &Filter) -> bool {
+    !(filter.server.is_empty() && filter.anycast.is_empty() && filter.ip_version.is_empty())
+}
+
+pub(super) async fn panel(
+    State(collector): State<Arc<Collector>>,
+    page: Page,
+    scope: Scope,
+) -> Result<Response> {
+    page.render(&Origins::ask(&collector, &page, &scope).await?)
+}
+
+impl Origins {
+    pub async fn ask(collector: &Collector, page: &Page, scope: &Scope) -> Result<Self> {
+        let (store, question, filter) = (&collector.store, scope.question(), &scope.filter);
+        let top = async |id, key, wanted: bool| {
+            let question = question.by(&[key]).top(page.row_limit(id, SHOWN));
+            if wanted { query::traffic(store, &question).await.map(Some) } else { Ok(None) }
+        };
+        let (total, networks, countries, clients) = tokio::try_join!(
+            query::traffic(store, &question),
+            top("networks", Dimension::Asn, filter.client.is_empty() && filter.asn.len() != 1),
+            top("countries", Dimension::Country, filter.client.is_empty() && filter.country.len() != 1),
+            query::top_clients(store, &question, page.row_limit("clients", SHOWN)),
+        )?;
+        let ranking = Ranking { page, scope, queries: total.rows.first().map_or(0, |row| row.queries) };
+
+        let databases = collector.databases.status();
+        let advice = |ranges: fn(&DatabaseStatus) -> usize, advice| {
+            databases.iter().all(|own| ranges(own) == 0).then_some(advice)
+        };
+        let networks = networks.map(|answer| {
+            let advice = advice(|own| own.asn_ranges, NO_ASN_DATABASE)
+                .filter(|_| answer.rows.iter().all(|row| row.asn == Some(-1)));
+            ranking.table("networks", &[(Dimension::Asn, "Network")], &answer, advice)
+        });
+        let countries = countries.map(|answer| {
+            let advice = advice(|own| own.country_ranges, NO_COUNTRY_DATABASE)
+                .filter(|_| answer.rows.iter().all(|row| row.country == Some(None)));
+            ranking.table("countries", &[(Dimension::Country, "Country")], &answer, advice)
+        });
+        let keys =
+            [(Dimension::Client, "Client"), (Dimension::Asn, "Network"), (Dimension::Country, "Country")];
+        Ok(Self {
+            rankings: networks.into_iter().chain(countries).collect(),
+            clients: ranking.table("clients", &keys, &clients, None),
+        })
+    }
+}
+
+struct Ranking<'a> {
+    page: &'a Page,
+    scope: &'a Scope,
+    queries: u64,
+}
+
+impl Ranking<'_> {
+    /// With `advice`, that stands in for rows which would all be unknown.
+    fn table(
+        &self,
+        id: &str,
+        keys: &[(Dimension, &str)],
+        answer: &Answer<TrafficRow>,
+        advice: Option<&str>,
+    ) -> Table {
+        let columns =
+            Vec::from_iter(keys.iter().map(|(_, name)| *name).chain(["#Queries", "#Share", "#RTT"]));
+        let mut table = self.page.table(id, &format!("Top {id}"), &columns).notes(&answer.notes);
+        if let Some(advice) = advice {
+            return table.empty(advice);
+        }
+        if answer.total_rows > answer.rows.len() {
+            table = table.more("More", self.scope.link_with("/explore", &[("group_by", keys[0].0.name())]));
+        }
+        for row in &answer.rows {
+            let figures = [
+                Cell::count(row.queries),
+                Cell::bar(row.queries as f64 / self.queries as f64),
+                Cell::rtt(row.rtt_weighted_ms),
+            ];
+            table.row(keys.iter().map(|(key, _)| self.scope.cell(*key, row)).chain(figures));
+        }
+        table
+    }
+}

@@ -1,0 +1,241 @@
+//! The overview. With a filter it is also the page of a location, an ASN, a country or a client.
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::Response;
+
+use super::health::{Condition, ServerHealth, server_health};
+use super::history::{History, line_chart, rate_chart};
+use super::origins::{self, Origins};
+use super::timeline::{Line, Timeline};
+use super::{messages, places, servers};
+use crate::enrich::Country;
+use crate::query::Dimension;
+use crate::store::Store;
+use crate::store::block::Sums;
+use crate::web::{App, Cell, Chart, Page, Scope, Table, Unit, format};
+use crate::{Result, time};
+
+const SERVERS_SHOWN: usize = 12;
+const NO_RTT: &str = "No RTT in this range. It is measured when clients connect over TCP.";
+
+#[derive(Template)]
+#[template(path = "watch/overview.html")]
+struct Overview<'a> {
+    page: &'a Page,
+    scope: &'a Scope,
+    title: String,
+    subtitle: String,
+    has_locations: bool,
+    collecting: bool,
+    down: Vec<&'a ServerHealth>,
+    /// `None` if nothing was watched in the range.
+    traffic: Option<Traffic>,
+    /// `None` if the page loads them afterwards.
+    origins: Option<Origins>,
+    messages: Vec<Table>,
+    health: Option<Table>,
+}
+
+struct Traffic {
+    figures: Vec<Figure>,
+    by_place: Chart,
+    charts: [Chart; 4],
+    places: Table,
+}
+
+struct Figure {
+    name: &'static str,
+    value: String,
+    note: String,
+    class: &'static str,
+}
+
+impl Figure {
+    fn new(name: &'static str, value: String, note: String) -> Self {
+        Self { name, value, note, class: "" }
+    }
+}
+
+pub(super) async fn show(State(app): State<App>, page: Page, scope: Scope) -> Result<Response> {
+    let (store, filter) = (&app.collector.store, &scope.filter);
+    let whole_servers = places(filter) == *filter;
+    // Servers with networks, countries or clients would take the largest rollup.
+    let by_server = filter.location.len() == 1
+        && filter.asn.len() + filter.country.len() + filter.subregion.len() + filter.region.len() == 0;
+    let place = if by_server { Dimension::Server } else { Dimension::Location };
+    let (total, over_time) =
+        (scope.question(), scope.over_time(&[Dimension::Location, place, Dimension::Anycast]));
+    let origins = async {
+        if origins::are_slow(filter) {
+            Ok(None)
+        } else {
+            Origins::ask(&app.collector, &page, &scope).await.map(Some)
+        }
+    };
+    let (history, origins, messages, health) = tokio::try_join!(
+        History::ask(store, &over_time),
+        origins,
+        messages::tables(store, &page, &scope),
+        server_health(&app, &total)
+    )?;
+
+    let mut traffic = (!history.is_empty()).then(|| Traffic::new(&page, &scope, &history, place));
+    if let Some(traffic) = traffic.as_mut().filter(|_| whole_servers) {
+        traffic.figures.extend(health_figure(&health));
+    }
+    let (title, subtitle) = subject(store, &page, &scope).await?;
+    let shown = if by_server { usize::MAX } else { SERVERS_SHOWN };
+    page.render(&Overview {
+        page: &page,
+        scope: &scope,
+        title,
+        subtitle,
+        has_locations: !store.location_revisions().await?.is_empty(),
+        collecting: store.schedule().await?.running,
+        down: health.iter().filter(|server| server.condition == Condition::Down).collect(),
+        traffic,
+        origins,
+        messages,
+        health: (whole_servers && !health.is_empty()).then(|| servers::table(&page, &scope, &health, shown)),
+    })
+}
+
+/// The heading: what the page's path and filter make it about.
+async fn subject(store: &Store, page: &Page, scope: &Scope) -> Result<(String, String)> {
+    let filter = &scope.filter;
+    Ok(match (&*page.path, &filter.location[..], &filter.asn[..], &filter.country[..], &filter.client[..]) {
+        ("/location", [name], ..) => (name.clone(), "Location".into()),
+        ("/asn", _, [-1], ..) => ("Unknown network".into(), String::new()),
+        ("/asn", _, [asn], ..) => {
+            (format::asn(*asn), store.as_names(&[*asn]).await?.remove(asn).unwrap_or_default())
+        }
+        ("/country", _, _, [code], _) => match Country::from_code(code) {
+            Some(country) => {
+                (country.name().unwrap_or(country.code()).into(), country.region().unwrap_or_default().into())
+            }
+            None => ("Unknown country".into(), String::new()),
+        },
+        ("/client", .., [client]) => (client.to_string(), "Client".into()),
+        _ => ("Overview".into(), String::new()),
+    })
+}
+
+fn coverage(sums: &Sums) -> Option<f64> {
+    (sums.counts.queries > 0).then(|| sums.rtt_coverage())
+}
+
+impl Traffic {
+    fn new(page: &Page, scope: &Scope, history: &History, place: Dimension) -> Self {
+        let timeline = history.timeline();
+        let [places, anycasts, versions] =
+            [place, Dimension::Anycast, Dimension::IpVersion].map(|key| history.split(&timeline, key));
+        let all = timeline.line(&history.traffic.rows, |_| true);
+        let ipv6 =
+            versions.iter().find(|(name, _)| name == "IPv6").map_or(0, |(_, line)| line.total.counts.queries);
+        let by_place = format!("Queries a second by {}", place.name());
+        Self {
+            figures: figures(&timeline, &all, ipv6),
+            by_place: rate_chart(&by_place, &timeline, &places).notes(&history.notes(&timeline)),
+            charts: [
+                rate_chart("By anycast", &timeline, &anycasts),
+                rate_chart("By IP version", &timeline, &versions),
+                line_chart("Weighted RTT", Unit::Milliseconds, &timeline, &places, Sums::rtt_weighted_ms)
+                    .empty(NO_RTT),
+                line_chart("RTT coverage", Unit::Share, &timeline, &places, coverage),
+            ],
+            places: side_by_side(page, scope, place, &timeline, &places, &all),
+        }
+    }
+}
+
+fn figures(timeline: &Timeline<'_>, all: &Line, ipv6_queries: u64) -> Vec<Figure> {
+    let (total, queries) = (&all.total, all.total.counts.queries);
+    let rate = |rate: Option<f64>| rate.map_or(format::NONE.into(), format::compact);
+    let latest = timeline.times.iter().zip(&all.rates).rev().find_map(|(time, rate)| Some((*time, (*rate)?)));
+    let at = latest.map_or(String::new(), |(at, _)| time::date_time(at).format("at %H:%M; ").to_string());
+    let peak = all.rates.iter().flatten().copied().reduce(f64::max);
+    let share = |part: u64| format::share(part as f64 / queries as f64);
+    vec![
+        Figure::new(
+            "Queries a second",
+            rate(latest.map(|(_, rate)| rate)),
+            format!("{at}peak {}", rate(peak)),
+        ),
+        Figure::new(
+            "Queries",
+            format::count(queries),
+            format!("{} a second on average", rate(all.mean_rate(timeline))),
+        ),
+        Figure::new(
+            "Weighted RTT",
+            format::rtt(total.rtt_weighted_ms()),
+            format!("covers {} of queries", format::share(total.rtt_coverage())),
+        ),
+        Figure::new(
+            "Over IPv6",
+            share(ipv6_queries),
+            format!("{} over TCP", share(total.counts.tcp_queries)),
+        ),
+    ]
+}
+
+fn health_figure(servers: &[ServerHealth]) -> Option<Figure> {
+    let count = |condition| servers.iter().filter(|server| server.condition == condition).count();
+    let [healthy, degraded, down] = [Condition::Healthy, Condition::Degraded, Condition::Down].map(count);
+    let (note, class) = match (down, degraded) {
+        (0, 0) => ("all are delivering".into(), ""),
+        (0, _) => (format!("{degraded} degraded"), "warning"),
+        (_, 0) => (format!("{down} down"), "bad"),
+        _ => (format!("{down} down, {degraded} degraded"), "bad"),
+    };
+    let pulled = healthy + degraded + down;
+    (pulled > 0).then(|| Figure {
+        name: "Healthy servers",
+        value: format!("{healthy} of {pulled}"),
+        note,
+        class,
+    })
+}
+
+fn side_by_side(
+    page: &Page,
+    scope: &Scope,
+    place: Dimension,
+    timeline: &Timeline<'_>,
+    lines: &[(String, Line)],
+    all: &Line,
+) -> Table {
+    let (id, title, key) = match place {
+        Dimension::Server => ("servers", "Servers side by side", "Server"),
+        _ if places(&scope.filter) == scope.filter => ("locations", "Locations", "Location"),
+        _ => ("locations", "Locations that answer", "Location"),
+    };
+    let columns = [
+        key,
+        "#Queries",
+        "#Share",
+        "#Mean a second",
+        "#Peak a second",
+        "#TCP",
+        "#Weighted RTT",
+        "#RTT coverage",
+        "#Mean RTT",
+    ];
+    let mut table = page.table(id, title, &columns).empty("No queries in this range.");
+    for (name, line) in lines {
+        let (sums, queries) = (&line.total, line.total.counts.queries as f64);
+        table.row([
+            Cell::text(name).link(scope.drill_down(place, name)).class("name"),
+            Cell::count(sums.counts.queries),
+            Cell::bar(queries / all.total.counts.queries as f64),
+            line.mean_rate(timeline).map_or_else(Cell::none, Cell::number),
+            line.rates.iter().flatten().copied().reduce(f64::max).map_or_else(Cell::none, Cell::number),
+            Cell::share(sums.counts.tcp_queries as f64 / queries),
+            Cell::rtt(sums.rtt_weighted_ms()),
+            coverage(sums).map_or_else(Cell::none, Cell::share),
+            Cell::rtt(sums.rtt_mean_ms()),
+        ]);
+    }
+    table
+}

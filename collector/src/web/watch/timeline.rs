@@ -1,0 +1,191 @@
+//! Rates over time from counts, and from how long each server was watched. No I/O.
+//!
+//! A rate divides by the time watched, never by the length of its step. So a step that was not watched
+//! is a gap, a watched one without queries is zero, and a step that is still open does not sag.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use crate::query::{TallyRow, TrafficRow};
+use crate::store::block::Sums;
+use crate::time::floor;
+
+/// A location, and one of its servers or all of them.
+type Place<'a> = (&'a str, Option<&'a str>);
+
+/// The traffic of some rows, step by step.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Line {
+    /// Queries a second, or `None` where none of its servers was watched.
+    pub rates: Vec<Option<f64>>,
+    pub steps: Vec<Sums>,
+    pub total: Sums,
+}
+
+impl Line {
+    /// The mean of the steps that were watched, each by how long it was.
+    pub fn mean_rate(&self, timeline: &Timeline<'_>) -> Option<f64> {
+        let watched = || {
+            self.rates.iter().zip(&timeline.longest_s).filter_map(|(rate, seconds)| Some(((*rate)?, seconds)))
+        };
+        let seconds: f64 = watched().map(|(_, seconds)| seconds).sum();
+        (seconds > 0.0).then(|| watched().map(|(rate, seconds)| rate * seconds).sum::<f64>() / seconds)
+    }
+}
+
+pub(super) struct Timeline<'a> {
+    /// The start of each step.
+    pub times: Vec<i64>,
+    step_s: i64,
+    /// The seconds watched in each step. A location was watched for as long as any one of its servers.
+    watched_s: HashMap<Place<'a>, Vec<f64>>,
+    longest_s: Vec<f64>,
+}
+
+impl<'a> Timeline<'a> {
+    /// `observed` is `observed_ms` by time, location and server. Windows of steps that start at or after
+    /// `settled` may still be on their way.
+    pub fn new(from: i64, to: i64, step_s: i64, observed: &'a [TallyRow], settled: i64) -> Self {
+        let times: Vec<_> = (floor(from, step_s)..to).step_by(step_s as usize).collect();
+        let mut timeline =
+            Self { longest_s: vec![0.0; times.len()], times, step_s, watched_s: HashMap::new() };
+        for row in observed {
+            let Some(step) = timeline.step(row.time) else { continue };
+            let seconds = (row.count as f64 / 1e3).min(step_s as f64);
+            for server in [row.server.as_deref(), None] {
+                let place = (row.location.as_deref().unwrap_or_default(), server);
+                let steps =
+                    timeline.watched_s.entry(place).or_insert_with(|| vec![0.0; timeline.times.len()]);
+                steps[step] = steps[step].max(seconds);
+            }
+            timeline.longest_s[step] = timeline.longest_s[step].max(seconds);
+        }
+        timeline.leave_out_arriving_steps(settled);
+        timeline
+    }
+
+    /// A step that only some servers have delivered yet would look like a drop.
+    fn leave_out_arriving_steps(&mut self, settled: i64) {
+        let awaited = |step: usize| {
+            self.times[step] >= settled
+                && self.watched_s.values().any(|steps| steps[step - 1] > 0.0 && steps[step] == 0.0)
+        };
+        if let Some(first) = (1..self.times.len()).find(|&step| awaited(step)) {
+            self.times.truncate(first);
+        }
+    }
+
+    fn step(&self, time: Option<chrono::DateTime<chrono::Utc>>) -> Option<usize> {
+        let step = usize::try_from((time?.timestamp() - self.times.first()?).div_euclid(self.step_s)).ok()?;
+        (step < self.times.len()).then_some(step)
+    }
+
+    pub fn places(&self) -> impl Iterator<Item = Place<'a>> {
+        self.watched_s.keys().copied()
+    }
+
+    /// The line of some rows by time and location. It is zero wherever a place that `covers` was watched.
+    pub fn line(
+        &self,
+        rows: impl IntoIterator<Item = &'a TrafficRow>,
+        covers: impl Fn(Place<'_>) -> bool,
+    ) -> Line {
+        let mut line = Line {
+            rates: vec![None; self.times.len()],
+            steps: vec![Sums::default(); self.times.len()],
+            total: Sums::default(),
+        };
+        for (_, watched_s) in self.watched_s.iter().filter(|(place, _)| covers(**place)) {
+            line.rates
+                .iter_mut()
+                .zip(watched_s)
+                .filter(|(_, seconds)| **seconds > 0.0)
+                .for_each(|(rate, _)| *rate = Some(0.0));
+        }
+        for row in rows {
+            line.total.merge(&row.sums);
+            let Some(step) = self.step(row.time) else { continue };
+            let place = (row.location.as_deref().unwrap_or_default(), row.server.as_deref());
+            line.steps[step].merge(&row.sums);
+            if let Some(seconds) =
+                self.watched_s.get(&place).map(|steps| steps[step]).filter(|&seconds| seconds > 0.0)
+            {
+                *line.rates[step].get_or_insert(0.0) += row.queries as f64 / seconds;
+            }
+        }
+        line
+    }
+
+    /// The servers that went unwatched after they had been watched, while others were: totals lack their
+    /// traffic there.
+    pub fn servers_with_gaps(&self) -> BTreeSet<&'a str> {
+        let has_gap = |steps: &[f64]| {
+            let since_first =
+                steps.iter().zip(&self.longest_s).take(self.times.len()).skip_while(|(own, _)| **own == 0.0);
+            since_first.into_iter().any(|(own, longest)| *own == 0.0 && *longest > 0.0)
+        };
+        self.watched_s
+            .iter()
+            .filter(|(_, steps)| has_gap(steps))
+            .filter_map(|((_, server), _)| *server)
+            .collect()
+    }
+}
+
+/// Rows by a key of theirs.
+pub(super) fn grouped(
+    rows: &[TrafficRow],
+    key: impl Fn(&TrafficRow) -> String,
+) -> BTreeMap<String, Vec<&TrafficRow>> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    rows.iter().for_each(|row| groups.entry(key(row)).or_default().push(row));
+    groups
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::date_time;
+
+    fn watched(time: i64, location: &str, observed_ms: u64) -> TallyRow {
+        let name = Some(location.to_owned());
+        TallyRow {
+            time: Some(date_time(time)),
+            location: name.clone(),
+            server: name,
+            count: observed_ms,
+            ..TallyRow::default()
+        }
+    }
+
+    fn traffic(time: i64, location: &str, queries: u64) -> TrafficRow {
+        TrafficRow {
+            time: Some(date_time(time)),
+            location: Some(location.into()),
+            queries,
+            ..TrafficRow::default()
+        }
+    }
+
+    #[test]
+    fn an_unwatched_step_is_a_gap_a_quiet_one_is_zero_and_a_short_one_keeps_its_rate() {
+        let observed = [watched(0, "ams", 60_000), watched(120, "ams", 60_000), watched(180, "ams", 3_000)];
+        let rows = [traffic(0, "ams", 600), traffic(180, "ams", 30)];
+        let timeline = Timeline::new(0, 240, 60, &observed, i64::MAX);
+        let line = timeline.line(&rows, |_| true);
+        assert_eq!(line.rates, [Some(10.0), None, Some(0.0), Some(10.0)]);
+        assert_eq!(line.mean_rate(&timeline), Some(630.0 / 123.0));
+    }
+
+    #[test]
+    fn a_step_waits_for_late_servers_and_then_shows_their_gap() {
+        let observed = [watched(0, "ams", 60_000), watched(0, "gru", 60_000), watched(60, "ams", 60_000)];
+        let rows = [traffic(0, "ams", 60), traffic(0, "gru", 120), traffic(60, "ams", 60)];
+        let waiting = Timeline::new(0, 120, 60, &observed, 60);
+        assert_eq!(waiting.line(&rows, |_| true).rates, [Some(3.0)]);
+        assert!(waiting.servers_with_gaps().is_empty());
+
+        let settled = Timeline::new(0, 120, 60, &observed, 61);
+        assert_eq!(settled.line(&rows, |_| true).rates, [Some(3.0), Some(1.0)]);
+        assert_eq!(Vec::from_iter(settled.servers_with_gaps()), ["gru"]);
+    }
+}
