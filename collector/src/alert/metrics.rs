@@ -56,6 +56,10 @@ impl AlertMetrics {
         new
     }
 
+    pub fn firing_count(&self) -> usize {
+        Kind::ALL.iter().map(|kind| self.firing.get_or_create(&[("kind", kind.name())]).get() as usize).sum()
+    }
+
     pub fn judged_minute(&self, took: Duration) {
         self.minutes.inc();
         self.judging_seconds.inc_by(took.as_secs_f64());

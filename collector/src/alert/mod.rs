@@ -26,6 +26,7 @@ pub use model::{Alert, Finding, Kind, NameEvidence, NetworkEvidence, Resolution,
 pub use receiver::{Receiver, ReceiverKind, ReceiverSettings, put_receiver, receivers, remove_receiver};
 pub use send::test_receiver;
 pub use settings::AlertSettings;
+pub(crate) use settings::THRESHOLDS;
 pub use silence::{NewSilence, Silence, add_silence, end_silence};
 
 use self::metrics::AlertMetrics;
@@ -43,9 +44,19 @@ pub struct Alerts {
 
 impl Alerts {
     pub(crate) async fn open(store: &Store, registry: &mut Registry) -> Result<Self> {
-        let metrics = AlertMetrics::register(registry);
-        metrics.refresh(store, store.alerts_judged_until().await?, time::now()).await?;
-        Ok(Self { metrics, queued: Notify::new() })
+        let alerts = Self { metrics: AlertMetrics::register(registry), queued: Notify::new() };
+        alerts.recount(store).await?;
+        Ok(alerts)
+    }
+
+    /// How many alerts are firing and not silenced.
+    pub fn firing_count(&self) -> usize {
+        self.metrics.firing_count()
+    }
+
+    /// Makes a new or ended silence show in that count at once.
+    pub(crate) async fn recount(&self, store: &Store) -> Result<()> {
+        self.metrics.refresh(store, store.alerts_judged_until().await?, time::now()).await
     }
 }
 

@@ -132,7 +132,7 @@ impl Kind {
     }
 
     /// Judged by the collector's clock, and not by stored minutes.
-    pub(super) fn follows_clock(self) -> bool {
+    pub(crate) fn follows_clock(self) -> bool {
         matches!(self, Self::SilentLocation | Self::SilentProbe | Self::GrowingOutbox)
     }
 

@@ -123,8 +123,8 @@ async fn post(receiver: &ReceiverSettings, body: &Value) -> Result<(), Failure> 
     }
     let status = request.send().await.map_err(transport)?.status();
     let cure = match status.as_u16() {
-        200..300 => return Ok(()),
-        300..400 => "; redirects are not followed, so give the final URL",
+        200..=299 => return Ok(()),
+        300..=399 => "; redirects are not followed, so give the final URL",
         401 | 403 => "; check the token or password",
         404 | 405 => "; check the URL",
         _ => "",

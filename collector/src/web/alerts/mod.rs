@@ -1,21 +1,47 @@
 //! Alerts: pages and API.
 
+mod api;
+mod changes;
+mod chart;
+mod detail;
+mod fields;
+mod list;
+mod receivers;
+mod rules;
+mod silences;
+
 use axum::Router;
-use utoipa_axum::router::OpenApiRouter;
+use axum::routing::{get, post};
 
-use super::{App, Asset};
+pub(super) use self::api::api;
+use super::{App, Asset, Tone, asset};
+use crate::alert::{Alert, Severity, Status};
 
-pub(super) const ASSETS: &[Asset] = &[];
+pub(super) const ASSETS: &[Asset] = &[asset!("alerts/alerts.css")];
 
 pub(super) fn pages() -> Router<App> {
     Router::new()
-}
-
-pub(super) fn api() -> OpenApiRouter<App> {
-    OpenApiRouter::new()
+        .route("/alerts", get(list::show))
+        .route("/alerts/{id}", get(detail::show))
+        .route("/alerts/rules", get(rules::show).post(rules::save))
+        .route("/alerts/silences", get(silences::show).post(silences::add))
+        .route("/alerts/silences/{id}/end", post(silences::end))
+        .route("/alerts/receivers", get(receivers::show).post(receivers::save))
+        .route("/alerts/receivers/{name}/test", post(receivers::test))
+        .route("/alerts/receivers/{name}/remove", post(receivers::remove))
 }
 
 /// The number beside "Alerts" in the navigation of every page.
-pub(super) fn firing_count(_collector: &crate::Collector) -> usize {
-    0
+pub(super) fn firing_count(collector: &crate::Collector) -> usize {
+    collector.alerts.firing_count()
+}
+
+/// The word and the colour of an alert's badge.
+fn badge(alert: &Alert) -> (&'static str, Tone) {
+    match (alert.status, alert.severity) {
+        (Status::Resolved, _) => ("Resolved", Tone::Good),
+        _ if alert.silenced => ("Silenced", Tone::Neutral),
+        (_, Severity::Critical) => ("Critical", Tone::Bad),
+        (_, Severity::Warning) => ("Warning", Tone::Warning),
+    }
 }

@@ -1,0 +1,143 @@
+//! The charts that show an alert's figure before, during and after it.
+
+use std::collections::BTreeMap;
+
+use chrono::{DateTime, Utc};
+
+use crate::Result;
+use crate::alert::{Alert, Kind};
+use crate::query::{self, Dimension, Question};
+use crate::store::Store;
+use crate::store::block::Family;
+use crate::time::{self, HOUR_S, MINUTE_S};
+use crate::web::{Chart, Unit};
+
+const BEFORE_S: i64 = 30 * MINUTE_S;
+const AFTER_S: i64 = 10 * MINUTE_S;
+const LONGEST_S: i64 = 6 * HOUR_S;
+const MAX_LOCATIONS: usize = 8;
+
+/// Sums by the name of a location or server, and by time.
+type Counts = BTreeMap<String, BTreeMap<i64, f64>>;
+
+pub(super) async fn range(store: &Store, alert: &Alert) -> Result<(i64, i64)> {
+    let started = time::floor(alert.started_at.timestamp(), MINUTE_S);
+    let (first, last) = store.extent().await?.unwrap_or((started, started));
+    let now = if alert.kind.follows_clock() { time::now() } else { last };
+    let to = alert.resolved_at.map_or(now, |at| now.min(at.timestamp() + AFTER_S));
+    let from = time::floor(first.clamp(started - BEFORE_S, started), MINUTE_S);
+    Ok((from, time::floor(to, MINUTE_S).clamp(started + MINUTE_S, started + LONGEST_S)))
+}
+
+/// The locations that an alert touched, the chief ones first.
+pub(super) fn locations(alert: &Alert) -> Vec<String> {
+    let own = alert.findings.iter().filter_map(|finding| finding.location.as_ref());
+    let mut names = Vec::new();
+    for name in own.chain(alert.findings.iter().flat_map(|finding| &finding.other_locations)) {
+        if !names.contains(name) && names.len() < MAX_LOCATIONS {
+            names.push(name.clone());
+        }
+    }
+    names
+}
+
+struct Source<'a> {
+    store: &'a Store,
+    question: Question,
+    /// The servers' observed milliseconds. Where there are none, a line has a gap.
+    watched: Counts,
+    times: Vec<i64>,
+    step_s: i64,
+}
+
+fn add(counts: &mut Counts, names: [Option<String>; 2], at: Option<DateTime<Utc>>, value: f64) {
+    let name = names.into_iter().flatten().next_back().unwrap_or_default();
+    *counts.entry(name).or_default().entry(at.unwrap_or_default().timestamp()).or_default() += value;
+}
+
+fn value(counts: &Counts, name: &str, at: i64) -> f64 {
+    counts.get(name).and_then(|times| times.get(&at)).copied().unwrap_or(0.0)
+}
+
+impl<'a> Source<'a> {
+    async fn new(store: &'a Store, question: Question) -> Result<Self> {
+        let answer = query::tallies(store, Family::Health, &["observed_ms"], &question).await?;
+        let step_s = answer.step_s.unwrap_or(MINUTE_S);
+        let times =
+            (time::floor(answer.from.timestamp(), step_s)..answer.to.timestamp()).step_by(step_s as usize);
+        let mut watched = Counts::new();
+        for row in answer.rows {
+            add(&mut watched, [row.location, row.server], row.time, row.count as f64);
+        }
+        Ok(Self { store, question, watched, times: times.collect(), step_s })
+    }
+
+    async fn tallies(&self, family: Family, labels: &[&str]) -> Result<Counts> {
+        let mut counts = Counts::new();
+        for row in query::tallies(self.store, family, labels, &self.question).await?.rows {
+            add(&mut counts, [row.location, row.server], row.time, row.count as f64);
+        }
+        Ok(counts)
+    }
+
+    fn chart(&self, title: &str, unit: Unit, figure: impl Fn(&str, i64) -> f64) -> Chart {
+        let mut chart = Chart::new(title, unit, self.times.clone());
+        for (name, watched) in &self.watched {
+            let values = self.times.iter().map(|at| watched.get(at).map(|_| figure(name, *at)));
+            chart.series(name, values.map(|value| value.filter(|value| value.is_finite())));
+        }
+        chart
+    }
+
+    async fn rate(&self, title: &str, family: Family, labels: &[&str]) -> Result<Chart> {
+        let counts = self.tallies(family, labels).await?;
+        Ok(self.chart(title, Unit::PerSecond, |name, at| value(&counts, name, at) / self.step_s as f64))
+    }
+
+    async fn rcode(&self, title: &str, rcode: &str) -> Result<Chart> {
+        let (some, all) =
+            (self.tallies(Family::Rcodes, &[rcode]).await?, self.tallies(Family::Rcodes, &[]).await?);
+        Ok(self.chart(title, Unit::Share, |name, at| value(&some, name, at) / value(&all, name, at)))
+    }
+
+    async fn rtt(&self, asns: Vec<i64>) -> Result<Chart> {
+        let mut question = self.question.clone();
+        question.filter.asn = asns;
+        let mut means = Counts::new();
+        for row in query::traffic(self.store, &question).await?.rows {
+            add(&mut means, [row.location, row.server], row.time, row.rtt_mean_ms.unwrap_or(0.0));
+        }
+        let mean = |name: &str, at| Some(value(&means, name, at)).filter(|ms| *ms > 0.0).unwrap_or(f64::NAN);
+        Ok(self.chart("Mean RTT of these networks", Unit::Milliseconds, mean))
+    }
+}
+
+pub(super) async fn charts(store: &Store, alert: &Alert, from: i64, to: i64) -> Result<Vec<Chart>> {
+    let by_server = alert.findings.iter().any(|finding| finding.server.is_some());
+    let key = if by_server { Dimension::Server } else { Dimension::Location };
+    let mut question = Question::between(from, to).by(&[Dimension::Time, key]);
+    question.filter.location = locations(alert);
+    if question.filter.location.is_empty() {
+        return Ok(Vec::new());
+    }
+    let source = Source::new(store, question).await?;
+    let queries = ["queries_udp4", "queries_udp6", "queries_tcp4", "queries_tcp6"];
+    let mut charts = vec![source.rate("Queries", Family::Messages, &queries).await?];
+    let shows =
+        |kind| alert.kind == kind || alert.findings.iter().any(|finding| finding.symptoms.contains(&kind));
+    if shows(Kind::NxdomainRise) {
+        charts.push(source.rcode("NXDOMAIN among responses", "3").await?);
+    }
+    if shows(Kind::ServfailRise) {
+        charts.push(source.rcode("SERVFAIL among responses", "2").await?);
+    }
+    if shows(Kind::CaptureDrops) {
+        charts
+            .push(source.rate("Packets missed", Family::Health, &["kernel_drops", "interface_drops"]).await?);
+    }
+    if shows(Kind::RttRegression) {
+        let networks = alert.findings.iter().flat_map(|finding| &finding.networks);
+        charts.push(source.rtt(networks.map(|network| network.asn).collect()).await?);
+    }
+    Ok(charts)
+}
