@@ -7,6 +7,7 @@ use anyhow::{anyhow, ensure};
 use catchment_protocol::settings::{MAX_TEXT_BYTES, read_text};
 
 use super::{open_existing_store, open_store};
+use crate::access::command_line_actor;
 use crate::fleet::{self, Description, Difference, Edit, Fleet, Missing, Problem, PushOutcome, Remote};
 use crate::settings::Settings;
 use crate::store::DATABASE_FILE;
@@ -82,10 +83,6 @@ async fn remote(settings: &Settings) -> anyhow::Result<Remote> {
     Ok(Remote::new(&open_existing_store(settings).await?, &settings.pull).await?)
 }
 
-fn actor() -> String {
-    "command line".to_owned()
-}
-
 fn read_description(file: &Path) -> anyhow::Result<Description> {
     let mut description = if file == Path::new("-") {
         let mut bytes = Vec::new();
@@ -108,7 +105,7 @@ async fn apply(settings: &Settings, file: &Path, dry_run: bool, missing: Missing
         differences = if dry_run {
             store.fleet().await?.preview(&edit)?
         } else {
-            fleet::save(&store, &edit, &actor()).await?
+            fleet::save(&store, &edit, &command_line_actor()).await?
         };
         store.close().await;
     }
@@ -140,7 +137,7 @@ async fn compare(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
 }
 
 async fn push(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
-    let all = remote.push(&selection.locations, &actor()).await?;
+    let all = remote.push(&selection.locations, &command_line_actor()).await?;
     if selection.json {
         writeln!(io::stdout(), "{:#}", serde_json::json!({ "locations": all }))?;
     } else {

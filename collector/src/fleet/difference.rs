@@ -28,6 +28,7 @@ pub struct Difference {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Group {
     pub title: String,
+    pub probe: Option<String>,
     /// Each with `+` or `-`.
     pub lines: Vec<(char, String)>,
 }
@@ -39,7 +40,7 @@ pub fn groups(differences: &[Difference]) -> Vec<Group> {
             (Some(location), None) => format!("location {location}"),
             (None, _) => "anycasts".to_owned(),
         };
-        Group { title, lines: run.iter().flat_map(Difference::lines).collect() }
+        Group { title, probe: run[0].probe.clone(), lines: run.iter().flat_map(Difference::lines).collect() }
     };
     differences.chunk_by(|a, b| (&a.location, &a.probe) == (&b.location, &b.probe)).map(group).collect()
 }
@@ -53,10 +54,11 @@ impl Difference {
     }
 }
 
+/// On one line.
 impl fmt::Display for Group {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(&self.title)?;
-        self.lines.iter().try_for_each(|(sign, line)| write!(out, "\n{sign} {line}"))
+        let lines = Vec::from_iter(self.lines.iter().map(|(sign, line)| format!("{sign} {line}")));
+        write!(out, "{}: {}", self.title, lines.join("; "))
     }
 }
 

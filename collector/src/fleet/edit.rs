@@ -26,7 +26,7 @@ pub enum Edit {
     PutLocation(String, LocationDescription),
     /// As `PutLocation`, but the name must be new.
     AddLocation(String, LocationDescription),
-    /// Replaces a location's own settings and perhaps its name, and leaves its probes.
+    /// Replaces a location's own settings and perhaps its name, and of its probes at most their tokens.
     ChangeLocation {
         name: String,
         new_name: String,
@@ -71,8 +71,31 @@ pub enum Missing {
 pub async fn save(store: &Store, edit: &Edit, actor: &str) -> Result<Vec<Difference>> {
     let [old, new] = store.edit_fleet(|fleet| fleet.edit(edit)).await?;
     let differences = difference::between(&old, &new);
-    tracing::debug!(actor, changes = differences.len(), "the fleet was saved");
+    let action = match edit {
+        Edit::Apply(..) => "fleet_applied",
+        Edit::AddLocation(..) => "location_added",
+        Edit::PutLocation(..) | Edit::ChangeLocation { .. } => "location_saved",
+        Edit::RetireLocation(_) => "location_retired",
+        Edit::PutProbe { .. } => "probe_saved",
+        Edit::RemoveProbe { .. } => "probe_removed",
+        Edit::PutAnycast { .. } => "anycast_saved",
+        Edit::RemoveAnycast(_) => "anycast_removed",
+    };
+    record(store, actor, action, &differences).await?;
     Ok(differences)
+}
+
+/// Writes one entry in the log of changes for each location and probe.
+pub(super) async fn record(
+    store: &Store,
+    actor: &str,
+    action: &str,
+    differences: &[Difference],
+) -> Result<()> {
+    for group in difference::groups(differences) {
+        store.record_change(actor, action, &group.to_string()).await?;
+    }
+    Ok(())
 }
 
 impl Fleet {
@@ -97,7 +120,10 @@ impl Fleet {
                 self.edit(&Edit::PutLocation(name.clone(), description.clone()))
             }
             Edit::ChangeLocation { name, new_name, description } => {
-                let probes = self.location(name)?.describe().probes;
+                let mut probes = self.location(name)?.describe().probes;
+                for (name, probe) in &mut probes {
+                    probe.token = description.probes.get(name).and_then(|given| given.token.clone());
+                }
                 self.rename(name, new_name)?;
                 self.put_location(new_name, &LocationDescription { probes, ..description.clone() })?;
                 self.check_alone(new_name.trim())

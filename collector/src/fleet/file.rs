@@ -16,6 +16,19 @@ impl Description {
     pub fn from_toml(bytes: &[u8], origin: &str) -> Result<Self> {
         let text =
             decode_text(bytes).map_err(|error| Error::invalid("file", format!("{origin}: {error}")))?;
+        // A failed export leaves an empty file, which must not retire the whole fleet.
+        if text.trim().is_empty() {
+            return Err(Error::invalid(
+                "file",
+                format!("{origin} is empty; for a fleet without locations write [locations]"),
+            ));
+        }
+        if text.trim_start().starts_with("```") {
+            return Err(Error::invalid(
+                "file",
+                format!("{origin} is inside a Markdown fence; remove the ``` lines"),
+            ));
+        }
         settings::parse(&text, origin).map_err(|error| Error::invalid("file", error))
     }
 

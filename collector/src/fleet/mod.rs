@@ -25,6 +25,7 @@ mod plan;
 mod push;
 mod remote;
 mod resolve;
+mod trial;
 
 pub use compare::{Comparison, Problem};
 pub use delivered::{Delivered, delivered};
@@ -34,5 +35,6 @@ pub use edit::{Edit, Missing, save};
 pub use plan::{Address, Fleet, Plan, ProbePlan};
 pub use push::{PushOutcome, Pushed};
 pub use remote::Remote;
+pub use trial::{LocationTest, ServerTest, Trial};
 
 pub use crate::store::fleet::Kind;

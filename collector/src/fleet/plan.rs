@@ -105,6 +105,15 @@ impl Fleet {
         announced
     }
 
+    /// The locations that announce an anycast.
+    pub fn announcers(&self, anycast: &str) -> Vec<String> {
+        self.locations
+            .iter()
+            .filter(|(_, plan)| plan.announces(anycast))
+            .map(|(name, _)| name.clone())
+            .collect()
+    }
+
     /// Without secrets.
     pub fn describe(&self) -> Description {
         let locations = self.locations.iter().map(|(name, plan)| (name.clone(), plan.describe()));

@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::difference::Sheet;
+use super::edit::record;
 use super::remote::{ConfigAnswer, read_configs};
 use super::{Difference, Plan, Problem, Remote};
 use crate::Result;
@@ -45,7 +46,7 @@ impl Remote {
                 (true, false) => PushOutcome::Updated,
                 (true, true) => PushOutcome::Same,
             };
-            tracing::debug!(actor, changes = changes.len(), "pushed");
+            record(&self.store, actor, "pushed", &changes).await?;
             Ok(Pushed { location: name.into(), outcome, changes, problems })
         })
         .await

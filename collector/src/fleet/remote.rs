@@ -65,6 +65,10 @@ impl Remote {
         })
     }
 
+    pub fn fleet(&self) -> &Fleet {
+        &self.fleet
+    }
+
     pub(super) fn link(&self, plan: &Plan) -> Result<Link, LinkError> {
         let location =
             Location { id: 0, name: String::new(), link: plan.link.clone(), secrets: plan.secrets.clone() };

@@ -192,6 +192,12 @@ fn secrets(
     }
 }
 
+impl ProbeDescription {
+    pub(crate) fn address(&self) -> Result<Address> {
+        address(&self.url, &self.ipv4, &self.ipv6, PROBE_PORT)
+    }
+}
+
 pub(super) fn probe_name(given: &str) -> Result<String> {
     let name = name(given)?;
     require(name != "login", "name", "a middleware keeps that name for credentials; choose another")?;
@@ -204,7 +210,7 @@ pub(super) fn probe(
     middleware: &Recipient,
 ) -> Result<ProbePlan> {
     no_file(given.token_file.as_ref(), "token_file")?;
-    let address = address(&given.url, &given.ipv4, &given.ipv6, PROBE_PORT)?;
+    let address = given.address()?;
     let fingerprints = fingerprints(&given.fingerprint, &address)?;
     let mut probe = ProbePlan { address, fingerprints, ..ProbePlan::default() };
     let recipients = [middleware.clone(), Recipient::of_probe(&probe.describe())];

@@ -1,16 +1,60 @@
 //! Setting up the fleet and its collection: pages and API.
 
+mod anycasts;
+mod api;
+mod cluster;
+mod collection;
+mod compare;
+mod file;
+mod form;
+mod location_form;
+mod locations;
+mod probe_form;
+mod state;
+
 use axum::Router;
-use utoipa_axum::router::OpenApiRouter;
+use axum::routing::{get, post};
 
-use super::{App, Asset};
+pub(super) use self::api::api;
+use super::{App, Asset, asset};
+use crate::fleet::{self, Difference, Edit, Remote};
+use crate::{Collector, Result};
 
-pub(super) const ASSETS: &[Asset] = &[];
+pub(super) const ASSETS: &[Asset] = &[asset!("manage/manage.css"), asset!("manage/file.js")];
 
 pub(super) fn pages() -> Router<App> {
     Router::new()
+        .route("/fleet", get(locations::list))
+        .route("/fleet/location", get(locations::show))
+        .route("/fleet/location/edit", get(location_form::show).post(location_form::submit))
+        .route("/fleet/location/retire", post(locations::retire))
+        .route("/fleet/probe", get(probe_form::show).post(probe_form::submit))
+        .route("/fleet/probe/remove", post(probe_form::remove))
+        .route("/fleet/anycasts", get(anycasts::list))
+        .route("/fleet/anycast", get(anycasts::show).post(anycasts::submit))
+        .route("/fleet/anycast/remove", post(anycasts::remove))
+        .route("/fleet/compare", get(compare::compare))
+        .route("/fleet/push", get(axum::response::Redirect::to("/fleet/compare")).post(compare::push))
+        .route("/fleet/file", get(file::show).post(file::submit))
+        .route("/collection", get(collection::show).post(collection::submit))
+        .route("/collection/running", post(collection::start_or_stop))
+        .route("/collection/test", get(collection::test))
+        .route("/collection/elasticsearch", get(cluster::show).post(cluster::submit))
+        .route("/collection/elasticsearch/take-over", post(cluster::take_over))
 }
 
-pub(super) fn api() -> OpenApiRouter<App> {
-    OpenApiRouter::new()
+/// Saves a change, which the pulls then follow at once.
+async fn save(collector: &Collector, edit: &Edit, actor: &str) -> Result<Vec<Difference>> {
+    let differences = fleet::save(&collector.store, edit, actor).await?;
+    collector.puller.reload();
+    Ok(differences)
+}
+
+async fn remote(collector: &Collector) -> Result<Remote> {
+    Remote::new(&collector.store, &collector.settings.pull).await
+}
+
+/// `1 probe`, `2 probes`.
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

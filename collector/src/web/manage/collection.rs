@@ -1,0 +1,227 @@
+//! The schedule, the address databases, storage, and the test of the whole collection.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::Response;
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::form::{Pairs, Typed};
+use super::{counted, locations, remote, state};
+use crate::enrich::DatabaseStatus;
+use crate::export::{self, ClusterReport, ExportStatus};
+use crate::fleet::LocationTest;
+use crate::pull::Schedule;
+use crate::web::{Admin, Form, Page, Tone, format, redirect_with_notice};
+use crate::{Collector, Error, Result};
+
+/// What is left out stays as it is.
+#[derive(Debug, Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ScheduleChange {
+    running: Option<bool>,
+    frequency_s: Option<u32>,
+    timeout_s: Option<u32>,
+    retries: Option<u32>,
+}
+
+pub(super) async fn change_schedule(
+    collector: &Collector,
+    change: ScheduleChange,
+    admin: &Admin,
+) -> Result<Schedule> {
+    let old = collector.store.schedule().await?;
+    let new = Schedule {
+        running: change.running.unwrap_or(old.running),
+        frequency_s: change.frequency_s.unwrap_or(old.frequency_s),
+        timeout_s: change.timeout_s.unwrap_or(old.timeout_s),
+        retries: change.retries.unwrap_or(old.retries),
+    };
+    collector.store.save_schedule(&new).await?;
+    collector.puller.reload();
+    let action = match (old.running, new.running) {
+        (false, true) => "collection_started",
+        (true, false) => "collection_stopped",
+        _ => "schedule_changed",
+    };
+    if new != old {
+        let detail =
+            format!("every {} s, timeout {} s, retries {}", new.frequency_s, new.timeout_s, new.retries);
+        admin.record(action, &detail).await?;
+    }
+    Ok(new)
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct CollectionTest {
+    /// Every location, probe and cluster node answered as it should.
+    passed: bool,
+    /// Null while export is off.
+    cluster: Option<ClusterReport>,
+    locations: Vec<LocationTest>,
+}
+
+pub(super) fn cluster_passed(report: &ClusterReport) -> bool {
+    report.problem.is_none() && report.nodes.iter().all(|node| node.problem.is_none())
+}
+
+pub(super) async fn run_test(collector: &Collector) -> Result<CollectionTest> {
+    let (remote, settings) = (remote(collector).await?, export::settings(&collector.store).await?.settings);
+    let try_cluster = async {
+        match export::test(&collector.store, &settings).await {
+            Err(error @ Error::Invalid { .. }) => {
+                let problem =
+                    export::Problem { kind: export::ProblemKind::Settings, message: error.to_string() };
+                Ok(ClusterReport { nodes: Vec::new(), owner: None, problem: Some(problem) })
+            }
+            outcome => outcome,
+        }
+    };
+    let cluster = async { if settings.is_on() { try_cluster.await.map(Some) } else { Ok(None) } };
+    let (cluster, locations) = tokio::try_join!(cluster, remote.test())?;
+    let passed = cluster.as_ref().is_none_or(cluster_passed) && locations.iter().all(LocationTest::passed);
+    Ok(CollectionTest { passed, cluster, locations })
+}
+
+#[derive(Template)]
+#[template(path = "manage/collection.html")]
+struct Overview<'a> {
+    page: &'a Page,
+    form: &'a Typed,
+    running: bool,
+    locations: usize,
+    troubled: usize,
+    export: ExportStatus,
+    databases: Vec<DatabaseStatus>,
+    used: ByteSize,
+    extent: Option<String>,
+    retention: &'a crate::store::Retention,
+}
+
+impl Overview<'_> {
+    fn used_share(&self) -> String {
+        format::share(self.used.as_u64() as f64 / self.retention.max_disk.as_u64() as f64)
+    }
+
+    fn kept(&self) -> [(&str, String); 6] {
+        let kept = self.retention;
+        [
+            ("Clients by the minute", kept.window_days),
+            ("Clients by the hour", kept.client_days),
+            ("Totals by the minute", kept.minute_days),
+            ("Totals by the hour", kept.hour_days),
+            ("Totals by the day", kept.day_days),
+            ("Events", kept.event_days),
+        ]
+        .map(|(what, days)| (what, counted(days.into(), "day")))
+    }
+
+    fn lacks(&self) -> Option<&str> {
+        let has = |ranges: fn(&DatabaseStatus) -> usize| self.databases.iter().any(|one| ranges(one) > 0);
+        match (has(|one| one.asn_ranges), has(|one| one.country_ranges)) {
+            (true, true) => None,
+            (true, false) => Some("country"),
+            (false, true) => Some("network"),
+            (false, false) => Some("network and country"),
+        }
+    }
+
+    fn count(&self, number: &usize) -> String {
+        format::count(*number as u64)
+    }
+}
+
+async fn overview(collector: &Collector, page: &Page, form: &Typed) -> Result<Response> {
+    let store = &collector.store;
+    let (fleet, running, statuses) =
+        (store.fleet().await?, store.schedule().await?.running, collector.puller.status());
+    let tones = fleet.locations.values().map(|plan| {
+        state::State::of_location(plan, statuses.iter().find(|status| Some(status.id) == plan.id), running)
+            .tone
+    });
+    let overview = Overview {
+        page,
+        form,
+        running,
+        locations: fleet.locations.len(),
+        troubled: tones.filter(|tone| *tone >= Tone::Warning).count(),
+        export: export::status(store).await?,
+        databases: collector.databases.status(),
+        used: ByteSize::b(store.used_bytes().await?),
+        extent: store.extent().await?.map(|(from, to)| format::range(from, to)),
+        retention: &collector.settings.retention,
+    };
+    form.answer(page, &overview)
+}
+
+pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
+    let Schedule { frequency_s, timeout_s, retries, .. } = collector.store.schedule().await?;
+    let values = [("frequency_s", frequency_s), ("timeout_s", timeout_s), ("retries", retries)];
+    overview(&collector, &page, &Typed::prefilled(values.map(|(name, value)| (name, value.to_string()))))
+        .await
+}
+
+pub(super) async fn submit(
+    State(collector): State<Arc<Collector>>,
+    page: Page,
+    admin: Admin,
+    Form(pairs): Form<Pairs>,
+) -> Result<Response> {
+    let mut form = Typed::submitted(pairs, &page, &collector.store)?;
+    let change = async {
+        let (frequency_s, timeout_s) = (form.number("frequency_s")?, form.number("timeout_s")?);
+        let change =
+            ScheduleChange { running: None, frequency_s, timeout_s, retries: form.number("retries")? };
+        change_schedule(&collector, change, &admin).await
+    };
+    match change.await {
+        Ok(_) => Ok(redirect_with_notice("/collection", "Saved. The schedule is in force.")),
+        Err(error) => {
+            form.refuse(error)?;
+            overview(&collector, &page, &form).await
+        }
+    }
+}
+
+pub(super) async fn start_or_stop(
+    State(collector): State<Arc<Collector>>,
+    admin: Admin,
+    Form(change): Form<ScheduleChange>,
+) -> Result<Response> {
+    let running = change_schedule(&collector, change, &admin).await?.running;
+    Ok(redirect_with_notice(
+        "/collection",
+        if running { "Collection has started." } else { "Collection has stopped." },
+    ))
+}
+
+#[derive(Template)]
+#[template(path = "manage/test.html")]
+struct TestPage<'a> {
+    page: &'a Page,
+    test: CollectionTest,
+}
+
+impl TestPage<'_> {
+    fn passing(&self) -> usize {
+        self.test.locations.iter().filter(|one| one.passed()).count()
+    }
+
+    fn href(&self, test: &LocationTest) -> String {
+        locations::href(&test.location)
+    }
+
+    fn tally(&self, test: &LocationTest) -> String {
+        let well = test.servers.iter().filter(|server| server.problem.is_none()).count();
+        format!("{well} of {} well, in {} ms", counted(test.servers.len(), "probe"), test.took_ms)
+    }
+}
+
+pub(super) async fn test(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
+    let mut test = run_test(&collector).await?;
+    test.locations.sort_by_key(LocationTest::passed);
+    page.render(&TestPage { page: &page, test })
+}

@@ -1,0 +1,79 @@
+//! Compare and push against real servers, in the cases that a browser would be slow to reach.
+
+use catchment_collector::fleet::{self, Description, Difference, Edit, Missing, PushOutcome, Pushed, Remote};
+use catchment_collector::pull::Schedule;
+use catchment_collector::query::{self, Dimension, Question};
+use catchment_testkit::wait_until;
+
+use crate::servers::{Server, Servers, ask};
+
+fn table(name: &str, server: &Server) -> String {
+    let Server { url, fingerprint, token, .. } = server;
+    format!("[locations.{name}]\nurl = '{url}'\nfingerprint = '{fingerprint}'\ntoken = '{token}'\n")
+}
+
+fn apply(servers: &Servers, tables: &[String]) -> Remote {
+    let file = format!("anycast.a.ipv4 = '192.0.2.53'\n{}", tables.concat());
+    let edit = Edit::Apply(Description::from_toml(file.as_bytes(), "fleet.toml").unwrap(), Missing::Retire);
+    let collector = &servers.collector;
+    servers.runtime.block_on(fleet::save(&collector.store, &edit, "tester")).unwrap();
+    servers.runtime.block_on(Remote::new(&collector.store, &collector.settings.pull)).unwrap()
+}
+
+fn push(servers: &Servers, remote: &Remote) -> Vec<Pushed> {
+    servers.runtime.block_on(remote.push(&[], "tester")).unwrap()
+}
+
+fn settings(differences: &[Difference]) -> Vec<String> {
+    let named = |one: &Difference| format!("{} {}", one.probe.as_deref().unwrap_or_default(), one.setting);
+    differences.iter().map(named).collect()
+}
+
+#[test]
+fn a_wrong_token_fails_its_probe_alone_and_its_replacement_is_pushed() {
+    let servers = Servers::start();
+    let (middleware, (first, _feed), (second, _other_feed)) =
+        (servers.middleware(), servers.probe("p1"), servers.probe("p2"));
+    let tables = [table("ams", &middleware), table("ams.probes.p1", &first), table("ams.probes.p2", &second)];
+    let mistyped = tables.clone().map(|table| table.replace(&second.token, "mistyped"));
+
+    let remote = apply(&servers, &mistyped);
+    let pushed = push(&servers, &remote).remove(0);
+    assert_eq!((pushed.outcome, pushed.problems.len()), (PushOutcome::Failed, 1));
+    assert_eq!(pushed.problems[0].probe.as_deref(), Some("p2"));
+    assert!(settings(&pushed.changes).contains(&"p1 anycast a".into()));
+    let tested = servers.runtime.block_on(remote.test()).unwrap().remove(0).servers;
+    assert_eq!(Vec::from_iter(tested.iter().map(|server| server.problem.is_some())), [false, true]);
+
+    let remote = apply(&servers, &tables);
+    let compared = servers.runtime.block_on(remote.compare(&[])).unwrap().remove(0);
+    assert_eq!((settings(&compared.differences), compared.problems), (vec!["p2 token".into()], vec![]));
+    assert_eq!(settings(&push(&servers, &remote)[0].changes), ["p2 token", "p2 anycast a"]);
+    assert_eq!(push(&servers, &remote)[0].outcome, PushOutcome::Same);
+
+    let unlisted = apply(&servers, &[tables[0].clone() + "kind = 'stack'"]);
+    assert_eq!(push(&servers, &unlisted)[0].outcome, PushOutcome::Same);
+    let shorter = apply(&servers, &tables[..2]);
+    assert_eq!(settings(&push(&servers, &shorter)[0].changes), ["p2 url", "p2 fingerprint"]);
+}
+
+#[test]
+fn a_push_discards_no_counts_and_a_test_stores_none() {
+    let servers = Servers::start();
+    let (store, (probe, mut feed)) = (&servers.collector.store, servers.probe("ns1"));
+    let stored = || {
+        let question = Question::default().by(&[Dimension::Anycast]);
+        let rows = servers.runtime.block_on(query::traffic(store, &question)).unwrap().rows;
+        Vec::from_iter(rows.into_iter().map(|row| (row.anycast.unwrap(), row.queries)))
+    };
+    let remote = apply(&servers, &[table("gru", &probe)]);
+    ask(&mut feed, "192.0.2.53", "example.net", 7);
+    assert_eq!(push(&servers, &remote)[0].outcome, PushOutcome::Updated);
+    ask(&mut feed, "192.0.2.53", "example.net", 5);
+    drop(feed);
+
+    assert!(servers.runtime.block_on(remote.test()).unwrap()[0].passed());
+    assert_eq!(stored(), []);
+    servers.runtime.block_on(store.save_schedule(&Schedule::default())).unwrap();
+    wait_until("all is stored", || (stored() == [("other4".into(), 7), ("a4".into(), 5)]).then_some(()));
+}
