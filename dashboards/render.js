@@ -16,8 +16,8 @@ const PIXELS_PER_ROW = 24;
 const { values: options, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    from: { type: "string", default: "now-1h" },
-    to: { type: "string", default: "now" },
+    from: { type: "string", default: new Date(Date.now() - 3_600_000).toISOString() },
+    to: { type: "string", default: new Date().toISOString() },
     filter: { type: "string", multiple: true, default: [] },
   },
 });
@@ -26,6 +26,8 @@ if (positionals.length !== 3) {
   process.exit(2);
 }
 const [file, cluster, folder] = positionals;
+/** @type {Record<string, number>} */
+const bounds = { min: Date.parse(options.from), max: Date.parse(options.to) };
 
 /** @param {{index: string, body: {query?: object}, "%context%"?: boolean, "%timefield%"?: string}} url */
 async function ask(url) {
@@ -38,12 +40,12 @@ async function ask(url) {
     return { match_phrase: { [field]: value } };
   });
   const query = {
-    bool: { must: [{ range: { [timeField]: { gte: options.from, lte: options.to } } }], filter: filters },
+    bool: { must: [{ range: { [timeField]: { gte: bounds.min, lte: bounds.max } } }], filter: filters },
   };
   const response = await fetch(`${cluster}/${url.index}/_search?allow_partial_search_results=false`, {
     method: "POST",
     headers: { "content-type": "application/json" },
-    body: JSON.stringify({ ...url.body, query }),
+    body: JSON.stringify({ ...url.body, query }, (_, value) => bounds[value?.["%timefilter%"]] ?? value),
   });
   if (!response.ok) {
     throw new Error(await response.text());
@@ -61,7 +63,7 @@ function drawn(node) {
     return (node.items ?? []).flatMap(drawn);
   }
   /** @type {{datum: Record<string, unknown>}[]} */
-  const items = node.marktype === "line" ? [] : node.items;
+  const items = ["line", "rule"].includes(node.marktype) ? [] : node.items;
   return items.map(({ datum: { start, label, series, value } }) => ({
     start: start === undefined ? undefined : Number(start) / 1000,
     label,

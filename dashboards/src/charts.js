@@ -25,14 +25,30 @@ const value = (unit) => /** @type {const} */ ({ field: "value", type: "quantitat
 const valueAxis = ({ title, format }) =>
   /** @type {const} */ ({ field: "value", type: "quantitative", title, axis: { format, tickCount: 5 } });
 
-/** @typedef {{legend?: boolean, many?: boolean}} Colours */
+/** @typedef {{legend?: boolean, many?: boolean, field?: string}} Colours */
 
 /** @param {Colours} colours */
-const colour = ({ legend = true, many = false }) => ({
+const colour = ({ legend = true, many = false, field = SERIES.field }) => ({
   ...SERIES,
+  field,
   legend: legend ? LEGEND : null,
   ...(many ? { scale: { scheme: /** @type {const} */ ("tableau20") } } : {}),
 });
+
+/**
+ * An unseen layer that stretches the time axis over the picker's range. Without it, a chart would end
+ * with its data and hide that the data has stopped.
+ * @type {import("vega-lite/build/src/spec/unit.js").UnitSpec<string>}
+ */
+const PICKED_RANGE = {
+  transform: [
+    { sample: 1 },
+    { calculate: "datum.picked.buckets[0].from", as: "start" },
+    { calculate: "datum.picked.buckets[0].to", as: "end" },
+  ],
+  mark: { type: "rule", opacity: 0 },
+  encoding: { x: TIME, x2: { field: "end" } },
+};
 
 /**
  * Series that add up to a whole. Time without data stays blank.
@@ -48,15 +64,22 @@ export const stacked = ({ data, transform }, unit, colours = {}) => ({
     { filter: "datum.value > 0" },
     { stack: "value", groupby: ["start"], sort: [{ field: "series" }], as: ["bottom", "top"] },
   ],
-  mark: "rect",
-  encoding: {
-    x: { ...TIME, axis: TIME_AXIS },
-    x2: { field: "end" },
-    y: { ...valueAxis(unit), field: "top", scale: { zero: true } },
-    y2: { field: "bottom" },
-    color: colour(colours),
-    tooltip: [WHEN, SERIES, value(unit)],
-  },
+  layer: [
+    {
+      // The outline keeps a minute visible in a range of years.
+      mark: { type: "rect", strokeWidth: 0.6 },
+      encoding: {
+        x: { ...TIME, axis: TIME_AXIS },
+        x2: { field: "end" },
+        y: { ...valueAxis(unit), field: "top", scale: { zero: true } },
+        y2: { field: "bottom" },
+        stroke: colour({ ...colours, legend: false }),
+        color: colour(colours),
+        tooltip: [WHEN, SERIES, value(unit)],
+      },
+    },
+    PICKED_RANGE,
+  ],
 });
 
 /**
@@ -68,13 +91,19 @@ export const stacked = ({ data, transform }, unit, colours = {}) => ({
  */
 export const lines = (rows, unit, colours = {}) => ({
   ...rows,
-  mark: { type: "line", strokeWidth: 1.5, point: { size: 14 } },
-  encoding: {
-    x: { ...TIME, axis: TIME_AXIS },
-    y: valueAxis(unit),
-    color: colour(colours),
-    tooltip: [WHEN, SERIES, value(unit)],
-  },
+  layer: [
+    {
+      mark: { type: "line", strokeWidth: 1.5, point: { size: 14 } },
+      encoding: {
+        x: { ...TIME, axis: TIME_AXIS },
+        y: valueAxis(unit),
+        color: colour(colours),
+        detail: SERIES,
+        tooltip: [WHEN, SERIES, value(unit)],
+      },
+    },
+    PICKED_RANGE,
+  ],
 });
 
 /** Rows with a `label`, ordered by their `queries`. */

@@ -34,13 +34,22 @@ export const asLabel = (bucket) =>
   `${bucket}.key < 0 ? 'unknown' : 'AS' + ${bucket}.key + ` +
   `(length(${bucket}.name.buckets) ? ' ' + ${bucket}.name.buckets[0].key : '')`;
 
-/** The time that the matching documents cover. */
+/** The time that the matching documents cover, and the time picker's range, which the cluster echoes. */
 export const SPAN = {
+  picked: {
+    range: {
+      field: "timestamp",
+      ranges: [{ from: { "%timefilter%": "min" }, to: { "%timefilter%": "max" } }],
+    },
+  },
   first: { min: { field: "timestamp" } },
   last: { max: { field: "timestamp" } },
   window: { max: { field: "interval_s" } },
 };
-export const SPAN_END = "(datum.last.value + 1000 * (datum.window.value || 60))";
+// An event has no interval, and stands for its whole minute.
+const WINDOW_MS = "(1000 * (datum.window.value || 60))";
+export const SPAN_START = "(datum.first.value - (datum.window.value ? 0 : datum.first.value % 60000))";
+export const SPAN_END = `(datum.last.value - datum.last.value % ${WINDOW_MS} + ${WINDOW_MS})`;
 
 /**
  * A window lies within one minute, so buckets of whole minutes never split one.
@@ -94,7 +103,7 @@ export function eachTime(parent) {
   const next = `time(utcOffset(${unit}, datum.bucket.key, parseInt(${interval})))`;
   return [
     ...each(`${parent}.time.buckets`, "bucket"),
-    { calculate: "max(datum.bucket.key, datum.first.value)", as: "start" },
+    { calculate: `max(datum.bucket.key, ${SPAN_START})`, as: "start" },
     { calculate: `min(${next}, ${SPAN_END})`, as: "end" },
     { calculate: "(datum.end - datum.start) / 1000", as: "seconds" },
   ];

@@ -100,7 +100,7 @@ const folded = lines(
       ring: "health.ring_folded_queries",
       cap: "export_folded_queries",
     },
-    { "probe's table": summed("table"), "probe's ring": summed("ring"), "document cap": summed("cap") },
+    { "full table": summed("table"), "full ring": summed("ring"), "document cap": summed("cap") },
   ),
   UNITS.rate,
 );

@@ -1,7 +1,19 @@
 // Who is asking, and which site answers.
 
 import { UNITS, figures, lines, ranking, shares, stacked } from "./charts.js";
-import { AS_NAME, DEEP, SPAN, SPAN_END, TRAFFIC, asLabel, busiest, each, eachOf, eachTime } from "./query.js";
+import {
+  AS_NAME,
+  DEEP,
+  SPAN,
+  SPAN_END,
+  SPAN_START,
+  TRAFFIC,
+  asLabel,
+  busiest,
+  each,
+  eachOf,
+  eachTime,
+} from "./query.js";
 import { overTime, rate, ratio, search, sum } from "./query.js";
 
 const QUERIES = { queries: sum("queries") };
@@ -27,8 +39,8 @@ const totals = figures(
     [
       { filter: "datum.queries.value > 0" },
       ...eachOf({
-        queries: shown("datum.queries.value", ",.0f"),
-        "per second": shown(`1000 * datum.queries.value / (${SPAN_END} - datum.first.value)`, ",.3~r"),
+        "total queries": shown("datum.queries.value", ",.0f"),
+        "per second": shown(`1000 * datum.queries.value / (${SPAN_END} - ${SPAN_START})`, ",.3~r"),
         "over IPv6": shown("datum.ipv6.queries.value / datum.queries.value", ".1%"),
         "over TCP": shown("datum.tcp.value / datum.queries.value", ".1%"),
         "weighted RTT, ms": shown(ratio("datum", "weighted", "covered"), ",.1f"),
@@ -76,11 +88,16 @@ const byServer = lines(
       ...EACH_SERVER,
       ...eachTime("datum.server"),
       { calculate: "datum.location.key + ' / ' + datum.server.key", as: "series" },
+      // A fleet has more servers than there are colours.
+      {
+        calculate: "length(datum.locations.buckets) > 1 ? datum.location.key : datum.server.key",
+        as: "group",
+      },
       { calculate: QUERY_RATE, as: "value" },
     ],
   ),
   UNITS.rate,
-  { many: true },
+  { many: true, field: "group" },
 );
 
 const withinStack = shares(
@@ -93,6 +110,10 @@ const withinStack = shares(
   ]),
 );
 
+const SUMS_AS_ROWS =
+  "def rows = []; for (entry in sums.entrySet()) " +
+  "{ rows.add(['label': entry.getKey(), 'queries': entry.getValue()]) } return rows";
+
 /** Each anycast has a field of its own, named by the operator, so only a script can add them all up. */
 const SUM_ANYCASTS = {
   scripted_metric: {
@@ -100,12 +121,11 @@ const SUM_ANYCASTS = {
     map_script:
       "for (label in doc['anycast']) " +
       "{ state.sums[label] = state.sums.getOrDefault(label, 0L) + doc['anycast_' + label].value }",
-    combine_script: "return state.sums",
+    // The histogram reduces again when it joins buckets, so both steps must give the same shape.
+    combine_script: `def sums = state.sums; ${SUMS_AS_ROWS}`,
     reduce_script:
-      "def sums = [:]; for (shard in states) { if (shard != null) { for (entry in shard.entrySet()) " +
-      "{ sums[entry.getKey()] = sums.getOrDefault(entry.getKey(), 0L) + entry.getValue() } } } " +
-      "def rows = []; for (entry in sums.entrySet()) " +
-      "{ rows.add(['label': entry.getKey(), 'queries': entry.getValue()]) } return rows",
+      "def sums = [:]; for (part in states) { if (part != null) { for (row in part) " +
+      `{ sums[row.label] = sums.getOrDefault(row.label, 0L) + row.queries } } } ${SUMS_AS_ROWS}`,
   },
 };
 
@@ -159,7 +179,7 @@ export const traffic = {
   title: "Traffic",
   description: "Who is asking, and which site answers. Filter by location to look into one stack.",
   rows: [
-    { height: 6, panels: [{ id: "totals", title: "Totals", spec: totals }] },
+    { height: 5, panels: [{ id: "totals", title: "Totals", spec: totals }] },
     {
       height: 14,
       panels: [

@@ -115,14 +115,14 @@ fn expected_rates() -> Value {
             "AS64500 Example Europe": "50", "AS64501 Example America": "16.667",
             "AS64503 Example Six": "20", "unknown": "13.333",
         },
-        // (10 + 90 + 100 + 110) / 4, and (3,000 × 10 + 1,000 × 100) / 4,000.
-        "rtt-over-time": {"mean": "77.5", "weighted": "32.5"},
-        "rtt-coverage": {"coverage": "0.667"},
+        // (10 + 90 + 100 + 110) / 4, and (2,400 × 10 + 1,000 × 100) / 3,400.
+        "rtt-over-time": {"mean": "77.5", "weighted": "36.471"},
+        "rtt-coverage": {"coverage": "0.567"},
         "query-types": {"A": "91", "AAAA": "6", "other": "3"},
         "response-codes": {"NOERROR": "97", "NXDOMAIN": "3"},
         "servers-watched": {"servers": "3"},
         "unseen-packets": {"kernel drops": "1.5", "interface drops": "0", "undecodable packets": "0"},
-        "folded-queries": {"probe's table": "0.3", "probe's ring": "0", "document cap": "0"},
+        "folded-queries": {"full table": "0.3", "full ring": "0", "document cap": "0"},
     })
 }
 
@@ -136,8 +136,8 @@ fn expected_sums() -> Value {
     };
     json!({
         "totals": {
-            "queries": "30,000", "per second": "83.3", "over IPv6": "20.0%", "over TCP": "1.0%",
-            "weighted RTT, ms": "32.5",
+            "total queries": "30,000", "per second": "83.3", "over IPv6": "20.0%", "over TCP": "1.0%",
+            "weighted RTT, ms": "36.5",
         },
         "within-stack": {"ams: ns1": "0.625", "ams: ns2": "0.375", "gru: ns1": "1"},
         "top-clients": {"192.0.2.1": "15000", "2001:db8::1": "6000", "198.51.100.1": "5000", "10.0.0.0/24": "3000"},
@@ -146,7 +146,7 @@ fn expected_sums() -> Value {
         "rtt-by-country": rtt("NL", "BR"),
         "rtt-by-asn": rtt("AS64500 Example Europe", "AS64501 Example America"),
         "events": {"pull_failed": "1"},
-        "latest-events": {"": "2026-01-01 00:10:00 · pull_failed · ams / ns2 · <b>No answer</b>"},
+        "latest-events": {"": "2026-01-01 00:10:50 · pull_failed · ams / ns2 · <b>No answer</b>"},
     })
 }
 
@@ -170,7 +170,7 @@ async fn every_panel_draws_the_known_counts() {
     }
     let (location, server) = (Some(fixture.location("ams").await.id), Some("ns2".into()));
     let failure = NewEvent { kind: "pull_failed", location, server, message: "<b>No answer</b>".into() };
-    fixture.collector.store.record_event(&failure, GAP).await.unwrap();
+    fixture.collector.store.record_event(&failure, GAP + 50).await.unwrap();
     let running = fixture.run();
     drained(&fixture).await;
     running.stop().await;
