@@ -25,6 +25,8 @@ CREATE TABLE export (
     fixed               INTEGER NOT NULL DEFAULT 0,
     -- 0 while export is off.
     max_bytes           INTEGER NOT NULL DEFAULT 0,
+    -- The outbox's share of the cap on the whole database.
+    room_bytes          INTEGER NOT NULL DEFAULT 0x7fffffffffffffff,
     bytes               INTEGER NOT NULL DEFAULT 0,
     last_event          INTEGER NOT NULL DEFAULT 0,
     problem             TEXT,

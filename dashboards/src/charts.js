@@ -73,7 +73,7 @@ export const stacked = ({ data, transform }, unit, colours = {}) => ({
         x2: { field: "end" },
         y: { ...valueAxis(unit), field: "top", scale: { zero: true } },
         y2: { field: "bottom" },
-        stroke: colour({ ...colours, legend: false }),
+        stroke: colour(colours),
         color: colour(colours),
         tooltip: [WHEN, SERIES, value(unit)],
       },

@@ -17,7 +17,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 const PASS_TIME: Duration = Duration::from_secs(10);
 /// How often an idle exporter makes sure that the cluster is still there, and still its own.
 const CHECK_INTERVAL: Duration = Duration::from_secs(60);
-const RETENTION_INTERVAL: Duration = Duration::from_secs(3_600);
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(3_600);
 
 /// Exports for as long as it is polled. It may be dropped at any point: all progress is in the store.
 pub async fn run(store: &Store) -> Infallible {
@@ -57,7 +57,7 @@ async fn follow_settings(store: &Store) -> crate::Result<()> {
         collector: &state.collector,
         has_templates: false,
         check_due: now,
-        retention_due: now,
+        upkeep_due: now,
     };
     tokio::select! {
         changed = changed => changed,
@@ -71,7 +71,7 @@ struct Delivery<'a> {
     collector: &'a str,
     has_templates: bool,
     check_due: Instant,
-    retention_due: Instant,
+    upkeep_due: Instant,
 }
 
 impl Delivery<'_> {
@@ -119,8 +119,9 @@ impl Delivery<'_> {
             self.has_templates = true;
         }
         self.check_due = Instant::now() + CHECK_INTERVAL;
-        if Instant::now() >= self.retention_due {
-            self.retention_due = Instant::now() + RETENTION_INTERVAL;
+        if Instant::now() >= self.upkeep_due {
+            self.upkeep_due = Instant::now() + UPKEEP_INTERVAL;
+            self.cluster.restore_batch_size();
             let written = self.store.exported_days().await?;
             let (kind, message) = match self.cluster.delete_expired(time::now(), &written).await {
                 Ok(deleted) if deleted.is_empty() => return Ok(()),

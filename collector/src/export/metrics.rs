@@ -23,9 +23,12 @@ pub struct ExportMetrics(Arc<Mutex<ExportStatus>>);
 impl ExportMetrics {
     /// Delivery reports a store that fails; here the last figures stand.
     pub async fn refresh(&self, store: &Store) {
-        if let Ok(status) = super::status(store).await {
-            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = status;
-        }
+        let Ok(mut status) = super::status(store).await else { return };
+        let mut shown = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        // A part that was dropped on its way out is taken off the loss, but a counter must not fall.
+        status.counts.dropped_parts = status.counts.dropped_parts.max(shown.counts.dropped_parts);
+        status.counts.dropped_queries = status.counts.dropped_queries.max(shown.counts.dropped_queries);
+        *shown = status;
     }
 
     pub async fn follow(&self, store: &Store) -> Infallible {

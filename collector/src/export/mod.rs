@@ -55,6 +55,12 @@ impl Exporter {
 }
 
 pub(crate) async fn run(collector: Arc<Collector>, stop: CancellationToken) {
+    // The disk cap deletes stored traffic to make room, so a long outage must not be able to fill it.
+    if let Err(error) =
+        collector.store.set_outbox_room(collector.settings.retention.max_disk.as_u64() / 2).await
+    {
+        tracing::error!("cannot limit the outbox to half of retention.max_disk: {error:#}");
+    }
     tokio::select! {
         () = stop.cancelled() => {}
         never = delivery::run(&collector.store) => match never {},

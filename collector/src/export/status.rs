@@ -40,7 +40,7 @@ pub async fn status(store: &Store) -> Result<ExportStatus> {
         urls: settings.nodes()?.into_iter().map(|(url, _)| url.into()).collect(),
         index_prefix: settings.prefix()?.to_string(),
         backlog,
-        outbox_size: settings.outbox_size.as_u64(),
+        outbox_size: settings.outbox_size.as_u64().min(state.room_bytes),
         problem: problem(&state),
         problem_since: state.problem_since.map(date_time),
         delivered_at: state.delivered_at.map(date_time),

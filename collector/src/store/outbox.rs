@@ -78,7 +78,7 @@ pub(super) async fn enqueue(
 
 async fn drop_excess(connection: &mut SqliteConnection, now: i64) -> Result<()> {
     let sql = "DELETE FROM outbox WHERE id = (SELECT min(id) FROM outbox WHERE again = 0)
-               AND (SELECT bytes > max_bytes FROM export) RETURNING start, summary";
+               AND (SELECT bytes > min(max_bytes, room_bytes) FROM export) RETURNING start, summary";
     while let Some((start, summary)) =
         sqlx::query_as::<_, (i64, Vec<u8>)>(sql).fetch_optional(&mut *connection).await?
     {

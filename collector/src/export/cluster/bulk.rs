@@ -72,6 +72,11 @@ impl Cluster {
         whole
     }
 
+    /// Forgets that a request was too large.
+    pub fn restore_batch_size(&self) {
+        self.batch_documents.store(self.settings.batch_documents as usize, Ordering::Relaxed);
+    }
+
     async fn write_batch(&self, documents: &[Document]) -> Report {
         let mut outcomes = vec![Outcome::Pending; documents.len()];
         let (mut pause, mut fruitless) = (FIRST_PAUSE, 0);
@@ -99,7 +104,12 @@ impl Cluster {
             let body = self.request_body(chosen.iter().map(|&position| &documents[position]));
             let answer = self.send(Method::Post, BULK_PATH, Some(body)).await?;
             match (answer.status, chosen) {
-                (413, &[only]) => outcomes[only] = Outcome::Rejected("HTTP 413: too large on its own".into()),
+                // No document is more than a few kilobytes, so the limit is at fault and not the document.
+                (413, [_]) => {
+                    self.restore_batch_size();
+                    let message = "even one document is too large (HTTP 413); raise the limit on requests";
+                    return Err(Problem::new(ProblemKind::Unexpected, message));
+                }
                 (413, _) => {
                     self.batch_documents.fetch_min(chosen.len().div_ceil(2), Ordering::Relaxed);
                     break;

@@ -41,6 +41,8 @@ pub struct ExportState {
     /// The id under which this collector owns an index prefix.
     pub collector: String,
     pub revision: i64,
+    /// The most that the outbox may hold, whatever its own setting.
+    pub room_bytes: u64,
     /// The last event that the cluster has.
     pub last_event: i64,
     /// JSON text.
@@ -89,6 +91,13 @@ impl Store {
         let sql = "UPDATE export SET settings = ?, fixed = ?, max_bytes = ?, revision = revision + 1,
                    problem = NULL, problem_since = NULL";
         sqlx::query(sql).bind(sealed).bind(saved.fixed).bind(max_bytes as i64).execute(&self.writer).await?;
+        Ok(())
+    }
+
+    pub async fn set_outbox_room(&self, bytes: u64) -> Result<()> {
+        let query =
+            sqlx::query("UPDATE export SET room_bytes = ?").bind(i64::try_from(bytes).unwrap_or(i64::MAX));
+        query.execute(&self.writer).await?;
         Ok(())
     }
 

@@ -58,6 +58,8 @@ struct OwnCluster(TempDir);
 impl OwnCluster {
     fn script(&self, action: &str) -> Command {
         let mut command = Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/cluster"));
+        // A cluster that lives for seconds gains nothing from the optimising compiler.
+        command.env("OPENSEARCH_JAVA_OPTS", "-Xms384m -Xmx384m -XX:TieredStopAtLevel=1");
         command.arg(action).arg(self.0.path());
         command
     }

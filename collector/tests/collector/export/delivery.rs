@@ -7,7 +7,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::target::{Target, crowd, crowd_totals, drained, exporting, status};
-use crate::harness::{Fixture, MIDNIGHT, window};
+use crate::harness::{Fixture, MIDNIGHT, eventually, window};
 
 #[tokio::test]
 async fn documents_arrive_in_daily_indices_with_their_mappings() {
@@ -128,4 +128,38 @@ async fn retention_spares_a_replayed_capture_and_indices_that_are_not_ours() {
     assert_eq!(target.indices().await, ["owner", "traffic-2001.01.01", "traffic-kept-2001.01.01"]);
     running.stop().await;
     target.clear().await;
+}
+
+#[tokio::test]
+async fn a_hidden_address_keeps_its_network_and_never_reaches_the_cluster() {
+    let Some(target) = Target::new() else { return };
+    let fixture = Fixture::with(|settings| {
+        settings.elasticsearch = target.settings(&target.url);
+        settings.privacy.ipv4_prefix_length = Some(24);
+        settings.privacy.pseudonyms = true;
+    });
+    let fixture = fixture.await;
+    let clients = window(MIDNIGHT).row("192.0.2.7", "a4", 10, &[]).row("192.0.2.8", "a4", 3, &[]);
+    fixture.store("ams", "ns1", clients.row("2001:db8::1", "a6", 1, &[])).await;
+    let running = fixture.run();
+    drained(&fixture).await;
+    let found = target.search("traffic", json!({"sort": "queries"})).await;
+    let hits = found["hits"]["hits"].as_array().unwrap();
+    let shown = |hit: &Value| json!(["row_kind", "as_number", "queries"].map(|field| &hit["_source"][field]));
+    assert_eq!(
+        Value::from_iter(hits.iter().map(shown)),
+        json!([["client", 64_503, 1], ["prefix", 64_500, 13]])
+    );
+    assert!(!found.to_string().contains("192.0.2.") && !found.to_string().contains("2001:db8:"));
+    running.stop().await;
+    target.clear().await;
+}
+
+#[tokio::test]
+async fn the_outbox_gets_at_most_half_of_the_disk_cap() {
+    let fixture = Fixture::with(|settings| settings.retention.max_disk = bytesize::ByteSize::mib(10)).await;
+    let running = fixture.run();
+    eventually("the limit shows", async || (status(&fixture).await.outbox_size == 5 << 20).then_some(()))
+        .await;
+    running.stop().await;
 }

@@ -63,6 +63,21 @@ async fn a_request_that_is_too_large_is_split_and_a_dead_node_is_passed_over() {
 }
 
 #[tokio::test]
+async fn a_limit_below_one_document_loses_nothing() {
+    let Some(target) = Target::new() else { return };
+    let proxy = Proxy::start(&target.url, |_, _| Fault::Answer(413, "")).await;
+    let fixture = exporting(target.settings(&proxy.url)).await;
+    fixture.store("ams", "ns1", crowd(MIDNIGHT, 10)).await;
+    let running = fixture.run();
+    assert!(waiting(&fixture, ProblemKind::Unexpected).await.message.contains("raise the limit"));
+    proxy.heal();
+    drained(&fixture).await;
+    assert_eq!(target.totals().await, crowd_totals(1, 10));
+    running.stop().await;
+    target.clear().await;
+}
+
+#[tokio::test]
 async fn a_refused_login_waits_until_it_is_mended() {
     let Some(target) = Target::new() else { return };
     let proxy = Proxy::start(&target.url, |_, _| Fault::None).await;

@@ -7,4 +7,5 @@ mod faults;
 mod ownership;
 mod panels;
 mod proxy;
+mod reaching;
 mod target;

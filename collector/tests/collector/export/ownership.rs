@@ -47,15 +47,3 @@ async fn a_second_collector_is_refused_until_it_takes_over_and_then_counts_nothi
     second_running.stop().await;
     target.clear().await;
 }
-
-#[tokio::test]
-async fn a_test_names_each_node_and_changes_nothing() {
-    let Some(target) = Target::new() else { return };
-    let mut cluster = target.settings(&format!("http://127.0.0.1:{}", catchment_testkit::free_port()));
-    cluster.urls.push(target.url.clone());
-    let fixture = Fixture::new().await;
-    let report = export::test(&fixture.collector.store, &cluster).await.unwrap();
-    assert_eq!(report.nodes[0].problem.as_ref().map(|problem| problem.kind), Some(ProblemKind::Unreachable));
-    assert!(report.nodes[1].product.as_ref().unwrap().to_lowercase().contains("search"));
-    assert_eq!((report.owner, report.problem, target.indices().await), (None, None, vec![]));
-}
