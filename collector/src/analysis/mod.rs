@@ -1,8 +1,29 @@
 //! What is wrong with an anycast, and what to do about it.
 //!
+//! Each report is a pure function over sums, with an async wrapper that reads them. Pages, the API and
+//! the command line all call the wrappers.
+//!
 //! A program that brings its own exchanges stores them with [`exchanges::replace`] (each an
 //! [`exchanges::Exchange`] with its name, country and members), gives them to a location that exists
 //! with [`exchanges::assign`], and names the existing peers with [`exchanges::set_peers`].
 
+pub mod bad_routing;
+pub mod build;
+pub mod catchments;
+pub mod clients;
 pub mod exchanges;
+mod figures;
+pub mod moved;
 pub mod moves;
+pub mod origins;
+pub mod peering;
+mod routes;
+pub mod rssac002;
+mod scan;
+mod selection;
+pub(crate) mod sheet;
+
+pub use figures::{Figures, Period};
+use routes::Routes;
+pub(crate) use scan::is_quick_in_detail;
+pub(crate) use selection::{check_places, places};

@@ -1,12 +1,134 @@
-//! The report commands.
+//! The commands that print reports, and those that load what the reports need.
 
+mod exchanges;
+mod scope;
+
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+
+use self::scope::{Format, Scope};
+use crate::analysis::origins::Level;
+use crate::analysis::rssac002::Rssac002;
+use crate::analysis::{bad_routing, build, catchments, clients, moved, origins, peering, rssac002};
 use crate::settings::Settings;
+use crate::store::Store;
 
 #[derive(Debug, clap::Subcommand)]
-pub(super) enum Command {}
+pub(super) enum Command {
+    /// Print an analysis of the stored traffic, while the collector runs or not
+    Report {
+        #[command(subcommand)]
+        report: Report,
+        #[command(flatten)]
+        scope: Box<Scope>,
+    },
+    /// Load internet exchanges, and say where each location is and with whom you peer
+    #[command(subcommand)]
+    Exchanges(exchanges::Command),
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub(super) enum Report {
+    /// Where the traffic comes from
+    Origins {
+        /// What the rows are [default: the level below the filter]
+        #[arg(long, value_enum)]
+        by: Option<Level>,
+    },
+    /// Which location answers each region
+    Catchments {
+        /// What the rows are [default: region]
+        #[arg(long, value_enum)]
+        by: Option<Level>,
+    },
+    /// Every client's row, as CSV
+    Clients,
+    /// Exchanges, ranked by the traffic of the networks present there
+    Build(build::Options),
+    /// Heavy, slow networks at each location's exchanges
+    Peering(peering::Options),
+    /// Networks that are answered far away although the fleet can do better
+    Routing(bad_routing::Options),
+    /// Traffic that changed location between two periods
+    Moves(moved::Options),
+    /// Daily RSSAC002 metrics, as YAML
+    Rssac002 {
+        #[command(flatten)]
+        options: rssac002::Options,
+        /// Write one file for each day and metric under this folder
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
+}
 
 impl Command {
-    pub async fn run(self, _settings: Settings) -> anyhow::Result<()> {
-        match self {}
+    pub async fn run(self, settings: Settings) -> anyhow::Result<()> {
+        let printed = match self {
+            Self::Report { report, scope } => {
+                report.print(&super::open_existing_store(&settings).await?, &scope).await
+            }
+            Self::Exchanges(command) => command.run(&settings).await,
+        };
+        printed.or_else(|error| if is_closed_pipe(&error) { Ok(()) } else { Err(error) })
     }
+}
+
+impl Report {
+    async fn print(self, store: &Store, scope: &Scope) -> anyhow::Result<()> {
+        let (question, format) = (&scope.question(store).await?, scope.format);
+        let text = match self {
+            Self::Origins { by } => format.write(&origins::report(store, question, by).await?),
+            Self::Catchments { by } => format.write(&catchments::report(store, question, by).await?),
+            Self::Build(options) => format.write(&build::report(store, question, options, true).await?),
+            Self::Peering(options) => format.write(&peering::report(store, question, options).await?),
+            Self::Routing(options) => format.write(&bad_routing::report(store, question, options).await?),
+            Self::Moves(options) => format.write(&moved::report(store, question, &options).await?),
+            Self::Clients => {
+                anyhow::ensure!(format != Format::Json, "this report is CSV alone; leave out --format");
+                return Ok(clients::write_csv(store, question, std::io::stdout()).await?.flush()?);
+            }
+            Self::Rssac002 { options, out } => {
+                let report = rssac002::report(store, question, &options).await?;
+                anyhow::ensure!(
+                    !report.documents.is_empty(),
+                    "no traffic is stored for these days; choose others"
+                );
+                match out {
+                    Some(folder) => write_files(&report, &folder),
+                    None if format == Format::Text => Ok(report.to_yaml().into()),
+                    None => format.write(&report),
+                }
+            }
+        };
+        Ok(std::io::stdout().write_all(&text?)?)
+    }
+}
+
+/// Returns the paths, one a line.
+fn write_files(report: &Rssac002, folder: &Path) -> anyhow::Result<Vec<u8>> {
+    let mut paths = Vec::new();
+    for document in &report.documents {
+        let path = folder.join(document.path());
+        std::fs::create_dir_all(path.with_file_name(""))
+            .and_then(|()| std::fs::write(&path, document.to_yaml()))
+            .with_context(|| format!("cannot write {}; choose another folder with --out", path.display()))?;
+        writeln!(paths, "{}", path.display())?;
+    }
+    Ok(paths)
+}
+
+/// A reader such as `head` has seen enough.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.chain().any(|cause| {
+        let from_csv = || match cause.downcast_ref::<csv::Error>()?.kind() {
+            csv::ErrorKind::Io(error) => Some(error),
+            _ => None,
+        };
+        cause
+            .downcast_ref::<std::io::Error>()
+            .or_else(from_csv)
+            .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
+    })
 }

@@ -1,0 +1,300 @@
+//! The daily metrics of RSSAC002, version 5.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use catchment_protocol::window::{
+    ClientSketch, LAST_QUERY_SIZE_BUCKET, LAST_RESPONSE_SIZE_BUCKET, SIZE_BUCKET_BYTES,
+};
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::sheet::{Cell, Columns, Report, Sheet};
+use crate::query::{self, Filter, Question};
+use crate::store::Store;
+use crate::store::block::Family;
+use crate::store::span::Day;
+use crate::time::{DAY_S, date_time};
+use crate::{Error, Result};
+
+const MAX_DAYS: usize = 400;
+const SIZES: [(Family, &str, u32); 4] = [
+    (Family::UdpQuerySizes, "udp-request-sizes", LAST_QUERY_SIZE_BUCKET),
+    (Family::UdpResponseSizes, "udp-response-sizes", LAST_RESPONSE_SIZE_BUCKET),
+    (Family::TcpQuerySizes, "tcp-request-sizes", LAST_QUERY_SIZE_BUCKET),
+    (Family::TcpResponseSizes, "tcp-response-sizes", LAST_RESPONSE_SIZE_BUCKET),
+];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Metric {
+    TrafficVolume,
+    TrafficSizes,
+    RcodeVolume,
+    UniqueSources,
+}
+
+impl Metric {
+    pub const ALL: [Self; 4] =
+        [Self::TrafficVolume, Self::TrafficSizes, Self::RcodeVolume, Self::UniqueSources];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::TrafficVolume => "traffic-volume",
+            Self::TrafficSizes => "traffic-sizes",
+            Self::RcodeVolume => "rcode-volume",
+            Self::UniqueSources => "unique-sources",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize, IntoParams, clap::Args)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub struct Options {
+    /// The name to write as `service`, such as a.ns.example
+    #[arg(long, value_name = "NAME", default_value_t = Self::default().service_name)]
+    pub service_name: String,
+    /// Only this metric
+    #[arg(long, value_enum)]
+    #[param(inline)]
+    pub metric: Option<Metric>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { service_name: "dns.example".into(), metric: None }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+pub struct Measure {
+    /// The histogram that it is a bucket of, such as `udp-request-sizes`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub histogram: Option<&'static str>,
+    pub key: String,
+    pub count: u64,
+}
+
+/// One metric of one UTC day: one file.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+pub struct Document {
+    pub service: String,
+    pub day: NaiveDate,
+    pub metric: Metric,
+    /// The counts come from sketches.
+    pub estimate: bool,
+    /// The stored traffic starts after the day began, or ends before it was over.
+    pub partial: bool,
+    pub measures: Vec<Measure>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+pub struct Rssac002 {
+    /// The oldest day first.
+    pub documents: Vec<Document>,
+}
+
+/// The documents of every day with traffic that the question's range touches, each day whole.
+pub async fn report(store: &Store, question: &Question, options: &Options) -> Result<Rssac002> {
+    let service = options.service_name.trim();
+    let is_host_name = service.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+    if !is_host_name || !(1..=253).contains(&service.len()) {
+        return Err(Error::invalid("service_name", "must be a host name, such as a.ns.example"));
+    }
+    let filter = &question.filter;
+    if *filter
+        != (Filter { location: filter.location.clone(), server: filter.server.clone(), ..Filter::default() })
+    {
+        return Err(Error::invalid(
+            "filter",
+            "these counts are kept by location and server alone; remove the others",
+        ));
+    }
+    let is_whole_fleet = *filter == Filter::default();
+    if options.metric == Some(Metric::UniqueSources) && !is_whole_fleet {
+        return Err(Error::invalid(
+            "metric",
+            "unique sources are kept for the whole fleet alone; remove the filter",
+        ));
+    }
+    let days = days(store, question).await?;
+    if days.len() > MAX_DAYS {
+        return Err(Error::invalid(
+            "from",
+            format!("at most {MAX_DAYS} days are allowed; shorten the range"),
+        ));
+    }
+    let mut documents = Vec::new();
+    for day in days {
+        let of_day = Question { filter: filter.clone(), ..Question::between(day.start, day.start + DAY_S) };
+        for metric in
+            Metric::ALL.into_iter().filter(|&metric| options.metric.is_none_or(|only| only == metric))
+        {
+            let estimate = metric == Metric::UniqueSources;
+            if is_whole_fleet || !estimate {
+                documents.push(Document {
+                    service: service.into(),
+                    day: date_time(day.start).date_naive(),
+                    metric,
+                    estimate,
+                    partial: is_partial(&day),
+                    measures: measures(store, metric, day.start, &of_day).await?,
+                });
+            }
+        }
+    }
+    Ok(Rssac002 { documents })
+}
+
+pub(crate) async fn days(store: &Store, question: &Question) -> Result<Vec<Day>> {
+    let mut days = store.days().await?;
+    days.retain(|day| {
+        question.to.is_none_or(|to| day.start < to)
+            && question.from.is_none_or(|from| day.start + DAY_S > from)
+    });
+    Ok(days)
+}
+
+pub(crate) fn is_partial(day: &Day) -> bool {
+    day.first_start > day.start || day.last_end < day.start + DAY_S
+}
+
+type Counts = BTreeMap<String, u64>;
+
+async fn measures(store: &Store, metric: Metric, day: i64, question: &Question) -> Result<Vec<Measure>> {
+    let counts = |family| async move {
+        let rows = query::tallies(store, family, &[], question).await?.rows;
+        Ok::<Counts, Error>(rows.into_iter().map(|row| (row.label, row.count)).collect())
+    };
+    Ok(match metric {
+        Metric::TrafficVolume => volume(&counts(Family::Messages).await?),
+        Metric::RcodeVolume => rcodes(&counts(Family::Rcodes).await?, &counts(Family::ExtendedRcodes).await?),
+        Metric::UniqueSources => sources(&store.client_sketch(day).await?.unwrap_or_default()),
+        Metric::TrafficSizes => {
+            let mut buckets = Vec::new();
+            for (family, histogram, last_bucket) in SIZES {
+                buckets.extend(sizes(histogram, last_bucket, &counts(family).await?));
+            }
+            buckets
+        }
+    })
+}
+
+fn measure(key: impl ToString, count: u64) -> Measure {
+    Measure { histogram: None, key: key.to_string(), count }
+}
+
+fn by_number(counts: &Counts) -> BTreeMap<u32, u64> {
+    counts.iter().filter_map(|(label, &count)| Some((label.parse().ok()?, count))).collect()
+}
+
+fn volume(messages: &Counts) -> Vec<Measure> {
+    let mut measures = Vec::new();
+    for (kind, verb) in [("queries", "received"), ("responses", "sent")] {
+        for (transport, version) in [("udp", 4), ("udp", 6), ("tcp", 4), ("tcp", 6)] {
+            let count = messages.get(&format!("{kind}_{transport}{version}")).copied().unwrap_or(0);
+            measures.push(measure(format!("dns-{transport}-{kind}-{verb}-ipv{version}"), count));
+        }
+    }
+    measures
+}
+
+fn sizes(
+    histogram: &'static str,
+    last_bucket: u32,
+    counts: &Counts,
+) -> impl Iterator<Item = Measure> + use<> {
+    by_number(counts).into_iter().map(move |(start, count)| {
+        let end =
+            if start < last_bucket { (start + SIZE_BUCKET_BYTES - 1).to_string() } else { String::new() };
+        Measure { histogram: Some(histogram), key: format!("{start}-{end}"), count }
+    })
+}
+
+/// A response with an extended code is also stored under its header's four bits, and counts only once.
+fn rcodes(headers: &Counts, extended: &Counts) -> Vec<Measure> {
+    let mut codes = by_number(headers);
+    for (code, count) in by_number(extended) {
+        codes.entry(code & 0xf).and_modify(|low| *low = low.saturating_sub(count));
+        codes.insert(code, count);
+    }
+    codes.into_iter().filter(|&(_, count)| count > 0).map(|(code, count)| measure(code, count)).collect()
+}
+
+fn sources(sketch: &ClientSketch) -> Vec<Measure> {
+    vec![
+        measure("num-sources-ipv4", sketch.ipv4.estimate()),
+        measure("num-sources-ipv6", sketch.ipv6.estimate()),
+        measure("num-sources-ipv6-aggregate", sketch.ipv6_networks.estimate()),
+    ]
+}
+
+impl Document {
+    /// Where the specification puts it: `2026/01/traffic-volume/a-root-20260101-traffic-volume.yaml`.
+    pub fn path(&self) -> String {
+        let service = self.service.replace(".root-servers.net", "-root");
+        let (service, metric) = (service.trim_matches('.'), self.metric.name());
+        format!("{}/{metric}/{service}-{}-{metric}.yaml", self.day.format("%Y/%m"), self.day.format("%Y%m%d"))
+    }
+
+    pub fn to_yaml(&self) -> String {
+        let Self { service, day, metric, .. } = self;
+        // Without quotes, YAML would read a name such as `no` or `53` as something other than text.
+        let is_plain = service.contains('.') && service.starts_with(char::is_alphabetic);
+        let service = if is_plain { service.clone() } else { format!("'{service}'") };
+        let mut yaml = format!(
+            "---\nversion: rssac002v5\nservice: {service}\nstart-period: {day}T00:00:00Z\nmetric: {}\n",
+            metric.name()
+        );
+        if self.estimate {
+            yaml += "# An estimate, from merged HyperLogLog sketches with a standard error of 0.6%.\n";
+        }
+        if self.partial {
+            yaml += "# Traffic is stored for only part of this day.\n";
+        }
+        let list = |yaml: &mut String, histogram: Option<&str>, indent: &str| {
+            for Measure { key, count, .. } in
+                self.measures.iter().filter(|measure| measure.histogram == histogram)
+            {
+                _ = writeln!(yaml, "{indent}{key}: {count}");
+            }
+        };
+        list(&mut yaml, None, "");
+        for (_, histogram, _) in SIZES.into_iter().filter(|_| *metric == Metric::TrafficSizes) {
+            let is_empty = !self.measures.iter().any(|measure| measure.histogram == Some(histogram));
+            _ = writeln!(yaml, "{histogram}:{}", if is_empty { " {}" } else { "" });
+            list(&mut yaml, Some(histogram), "  ");
+        }
+        yaml
+    }
+}
+
+impl Rssac002 {
+    /// All documents as one YAML stream.
+    pub fn to_yaml(&self) -> String {
+        self.documents.iter().map(Document::to_yaml).collect()
+    }
+}
+
+impl Report for Rssac002 {
+    fn introduction(&self) -> String {
+        "RSSAC002 metrics. Unique sources are an estimate.".into()
+    }
+
+    fn sheet(&self) -> Sheet {
+        let rows = self
+            .documents
+            .iter()
+            .flat_map(|document| document.measures.iter().map(move |row| (document, row)));
+        Columns::of(&rows.collect::<Vec<_>>())
+            .add("day", |(document, _)| Cell::text(Some(document.day)))
+            .add("metric", |(document, _)| Cell::text(Some(document.metric.name())))
+            .add("histogram", |(_, row)| Cell::text(row.histogram))
+            .add("key", |(_, row)| Cell::text(Some(&row.key)))
+            .add("count", |(_, row)| Cell::whole(row.count))
+            .add("estimate", |(document, _)| Cell::text(Some(document.estimate)))
+            .done()
+    }
+}

@@ -1,0 +1,145 @@
+//! A filter as a test of stored keys, for reports that read more rows than they show.
+
+use std::collections::BTreeSet;
+
+use catchment_protocol::anycast::split_label;
+use catchment_protocol::window::Source;
+
+use crate::enrich::Country;
+use crate::query::Filter;
+use crate::store::Catalog;
+use crate::store::block::Key;
+use crate::store::cube::Fields;
+use crate::{Error, Result};
+
+fn passes<T>(wanted: &[T], matches: impl Fn(&T) -> bool) -> bool {
+    wanted.is_empty() || wanted.iter().any(matches)
+}
+
+pub(super) fn has_location(filter: &Filter, location: &str) -> bool {
+    passes(&filter.location, |wanted| wanted == location)
+}
+
+pub(super) fn has_asn(filter: &Filter, asn: u32) -> bool {
+    passes(&filter.asn, |&wanted| wanted.max(0) == i64::from(asn))
+}
+
+pub(super) fn has_country(filter: &Filter, country: Option<Country>) -> bool {
+    let named = |wanted: &[String], name: Option<&str>| {
+        passes(wanted, |wanted| wanted.eq_ignore_ascii_case(name.unwrap_or("unknown")))
+    };
+    named(&filter.country, country.as_ref().map(Country::code))
+        && named(&filter.subregion, country.and_then(Country::subregion))
+        && named(&filter.region, country.and_then(Country::region))
+}
+
+/// Refuses a region or subregion that does not exist, naming those that do.
+pub(crate) fn check_places(filter: &Filter) -> Result<()> {
+    let check = |field, wanted: &[String], place| {
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let known = places(place);
+        let is_known =
+            |name: &str| known.iter().chain(&["unknown"]).any(|known| known.eq_ignore_ascii_case(name));
+        wanted.iter().find(|name| !is_known(name)).map_or(Ok(()), |name| {
+            Err(Error::invalid(field, format!("{name:?} is not one of {}", known.join(", "))))
+        })
+    };
+    check("region", &filter.region, Country::region as fn(_) -> _)?;
+    check("subregion", &filter.subregion, Country::subregion)
+}
+
+/// The names of all regions, or of all subregions.
+pub(crate) fn places(place: fn(Country) -> Option<&'static str>) -> Vec<&'static str> {
+    let names: BTreeSet<_> = countries().filter_map(place).collect();
+    names.into_iter().collect()
+}
+
+fn countries() -> impl Iterator<Item = Country> {
+    let codes = (b'A'..=b'Z').flat_map(|first| (b'A'..=b'Z').map(move |second| [first, second]));
+    codes.map(u16::from_be_bytes).filter_map(Country::from_bits)
+}
+
+/// The filter without its locations, networks and places. A report that compares those with each other
+/// reads them all, and narrows only its findings.
+pub(super) fn for_comparing(filter: &Filter) -> Filter {
+    let Filter { server, anycast, ip_version, client, .. } = filter.clone();
+    Filter { server, anycast, ip_version, client, ..Filter::default() }
+}
+
+/// The fields that a filter reads, besides ASN and country.
+pub(super) fn fields(filter: &Filter) -> Fields {
+    Fields {
+        asn: true,
+        country: true,
+        client: !filter.client.is_empty(),
+        server: !filter.server.is_empty(),
+        anycast: !filter.anycast.is_empty() || !filter.ip_version.is_empty(),
+        rtt_band: false,
+    }
+}
+
+/// The ids of one field that pass, or `None` if all do.
+struct Ids(Option<Vec<bool>>);
+
+impl Ids {
+    fn new(is_filtered: bool, passing: impl Iterator<Item = u16>) -> Self {
+        Self(is_filtered.then(|| {
+            let mut ids = vec![false; 1 << u16::BITS];
+            passing.for_each(|id| ids[usize::from(id)] = true);
+            ids
+        }))
+    }
+
+    #[inline]
+    fn has(&self, id: u16) -> bool {
+        self.0.as_ref().is_none_or(|ids| ids[usize::from(id)])
+    }
+}
+
+pub(super) struct Selection {
+    locations: Ids,
+    servers: Ids,
+    anycasts: Ids,
+    countries: Ids,
+    filter: Filter,
+}
+
+impl Selection {
+    pub fn new(filter: &Filter, catalog: &Catalog) -> Self {
+        let has_anycast = |label: &str| {
+            let (service, version) = split_label(label).unwrap_or_default();
+            passes(&filter.anycast, |wanted| wanted == label || wanted == service)
+                && passes(&filter.ip_version, |&wanted| wanted == version)
+        };
+        let locations = catalog.locations.iter().filter(|(_, name)| has_location(filter, name));
+        let servers = catalog.servers.iter().filter(|(_, (_, name))| filter.server.contains(name));
+        let anycasts = catalog.anycasts.iter().filter(|(_, label)| has_anycast(label));
+        let countries = countries().map(Some).chain([None]).filter(|&country| has_country(filter, country));
+        let by_place = filter.country.len() + filter.subregion.len() + filter.region.len() > 0;
+        Self {
+            locations: Ids::new(!filter.location.is_empty(), locations.map(|(&id, _)| id)),
+            servers: Ids::new(!filter.server.is_empty(), servers.map(|(&id, _)| id)),
+            anycasts: Ids::new(fields(filter).anycast, anycasts.map(|(&id, _)| id)),
+            countries: Ids::new(by_place, countries.map(|country| country.map_or(0, Country::to_bits))),
+            filter: filter.clone(),
+        }
+    }
+
+    #[inline]
+    pub fn has(&self, key: &Key) -> bool {
+        let within = |&wanted: &Source| match (wanted, key.client.source()) {
+            (Source::Prefix(_, length), source) => {
+                source == wanted || source.truncated((length, length)) == wanted
+            }
+            (_, source) => source == wanted,
+        };
+        self.countries.has(key.country)
+            && self.locations.has(key.location)
+            && self.servers.has(key.server)
+            && self.anycasts.has(key.anycast)
+            && has_asn(&self.filter, key.asn)
+            && passes(&self.filter.client, within)
+    }
+}
