@@ -22,6 +22,7 @@ pub mod rssac002;
 mod scan;
 mod selection;
 pub(crate) mod sheet;
+pub mod shifts;
 
 pub use figures::{Figures, Period};
 use routes::Routes;

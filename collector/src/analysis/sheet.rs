@@ -51,10 +51,14 @@ impl Cell {
     }
 }
 
-/// Text that a spreadsheet will not run as a formula.
+/// Text that a spreadsheet will not run as a formula, also where it takes `;` for the end of a cell.
 pub(crate) fn inert(text: &str) -> Cow<'_, str> {
-    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
-    if is_formula { format!("'{text}").into() } else { text.into() }
+    let pieces = || text.split_inclusive([';', '\t', '\r', '\n']);
+    let is_formula = |piece: &str| piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
+    if !pieces().any(is_formula) {
+        return text.into();
+    }
+    pieces().flat_map(|piece| [if is_formula(piece) { "'" } else { "" }, piece]).collect()
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]

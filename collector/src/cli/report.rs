@@ -11,7 +11,7 @@ use anyhow::Context;
 use self::scope::{Format, Scope};
 use crate::analysis::origins::Level;
 use crate::analysis::rssac002::Rssac002;
-use crate::analysis::{bad_routing, build, catchments, clients, moved, origins, peering, rssac002};
+use crate::analysis::{bad_routing, build, catchments, clients, moved, origins, peering, rssac002, shifts};
 use crate::settings::Settings;
 use crate::store::Store;
 
@@ -53,6 +53,8 @@ pub(super) enum Report {
     Routing(bad_routing::Options),
     /// Traffic that changed location between two periods
     Moves(moved::Options),
+    /// When traffic shifted between locations, with the periods to compare
+    Shifts,
     /// Daily RSSAC002 metrics, as YAML
     Rssac002 {
         #[command(flatten)]
@@ -85,6 +87,7 @@ impl Report {
             Self::Peering(options) => format.write(&peering::report(store, question, options).await?),
             Self::Routing(options) => format.write(&bad_routing::report(store, question, options).await?),
             Self::Moves(options) => format.write(&moved::report(store, question, &options).await?),
+            Self::Shifts => format.write(&shifts::report(store, question).await?),
             Self::Clients => {
                 anyhow::ensure!(format != Format::Json, "this report is CSV alone; leave out --format");
                 return Ok(clients::write_csv(store, question, std::io::stdout()).await?.flush()?);

@@ -1,0 +1,245 @@
+//! The reports as JSON and CSV.
+
+use std::io::Seek;
+use std::sync::Arc;
+
+use anyhow::Context;
+use axum::body::Body;
+use axum::extract::{FromRequestParts, State};
+use axum::http::header::{CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_TYPE};
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tokio_util::io::ReaderStream;
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{option_names, options};
+use crate::analysis::origins::Level;
+use crate::analysis::sheet::Report;
+use crate::analysis::{
+    bad_routing, build, catchments, check_places, clients, moved, origins, peering, rssac002, shifts,
+};
+use crate::query::Question;
+use crate::web::{App, Json, Parameters};
+use crate::{Collector, Error, Result};
+
+pub(super) fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(report_origins))
+        .routes(routes!(report_catchments))
+        .routes(routes!(report_clients))
+        .routes(routes!(report_build))
+        .routes(routes!(report_peering))
+        .routes(routes!(report_routing))
+        .routes(routes!(report_moves))
+        .routes(routes!(report_shifts))
+        .routes(routes!(report_rssac002))
+}
+
+/// The range and the filters, for the document. [`Question`] reads them.
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+#[expect(dead_code, reason = "it only describes parameters")]
+struct Common {
+    /// The start, in RFC 3339. By default, that of the stored data.
+    from: Option<String>,
+    /// The end, which is not included.
+    to: Option<String>,
+    /// Each filter may be repeated.
+    location: Option<String>,
+    server: Option<String>,
+    /// Such as `a` or `a4`.
+    anycast: Option<String>,
+    ip_version: Option<u8>,
+    /// Such as `Africa`.
+    region: Option<String>,
+    /// Such as `South America`.
+    subregion: Option<String>,
+    /// A two-letter code.
+    country: Option<String>,
+    /// -1 is the unknown one.
+    asn: Option<i64>,
+    /// An address or a prefix.
+    client: Option<String>,
+    /// The most rows of a ranking: 1,000 by default, and up to 100,000.
+    limit: Option<usize>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Format {
+    Json,
+    Csv,
+    Yaml,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Output {
+    /// `json` by default, or `csv`. RSSAC002 alone is `yaml` by default.
+    #[param(inline)]
+    format: Option<Format>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Rows {
+    /// What the rows are.
+    #[param(inline)]
+    pub by: Option<Level>,
+}
+
+/// A request for a report whose own parameters are `O`.
+struct Asked<O> {
+    question: Question,
+    options: O,
+    format: Option<Format>,
+}
+
+impl<O: IntoParams + DeserializeOwned> FromRequestParts<App> for Asked<O> {
+    type Rejection = Error;
+
+    async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self> {
+        let Parameters(pairs) = Parameters::<Vec<(String, String)>>::from_request_parts(head, app).await?;
+        let pairs = || pairs.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let common = option_names::<Common>();
+        let mut known = [common.clone(), option_names::<O>(), option_names::<Output>()].concat();
+        known.dedup();
+        if let Some((name, _)) = pairs().find(|(name, _)| !known.iter().any(|known| known == name)) {
+            return Err(Error::invalid(name, format!("is not one of {}", known.join(", "))));
+        }
+        let question =
+            Question::from_parameters(pairs().filter(|(name, _)| common.iter().any(|own| own == name)))?;
+        check_places(&question.filter)?;
+        Ok(Self { question, options: options(pairs())?, format: options::<Output>(pairs())?.format })
+    }
+}
+
+impl<O> Asked<O> {
+    fn answer(&self, report: impl Report) -> Result<Response> {
+        match self.format {
+            None | Some(Format::Json) => Ok(Json(report).into_response()),
+            Some(Format::Csv) => Ok(([(CONTENT_TYPE, CSV)], report.sheet().to_csv()?).into_response()),
+            Some(Format::Yaml) => Err(Error::invalid("format", "must be json or csv")),
+        }
+    }
+}
+
+const CSV: &str = "text/csv; charset=utf-8";
+
+/// Where the traffic comes from
+///
+/// By default the rows are of the level below the filter: regions, subregions, countries, ASNs.
+#[utoipa::path(get, path = "/api/v1/analysis/origins", tag = "analysis", params(Common, Rows, Output),
+    responses((status = OK, description = "The rows, the busiest first", body = origins::Origins)))]
+async fn report_origins(State(collector): State<Arc<Collector>>, asked: Asked<Rows>) -> Result<Response> {
+    let question = Question { percentiles: true, ..asked.question.clone() };
+    asked.answer(origins::report(&collector.store, &question, asked.options.by).await?)
+}
+
+/// Which location answers each region
+#[utoipa::path(get, path = "/api/v1/analysis/catchments", tag = "analysis", params(Common, Rows, Output),
+    responses((status = OK, description = "The matrix", body = catchments::Catchments)))]
+async fn report_catchments(State(collector): State<Arc<Collector>>, asked: Asked<Rows>) -> Result<Response> {
+    asked.answer(catchments::report(&collector.store, &asked.question, asked.options.by).await?)
+}
+
+/// Every client's row
+///
+/// It is complete, whatever the limit. `rtt_mean` is in seconds.
+#[utoipa::path(get, path = "/api/v1/analysis/clients", tag = "analysis", params(Common),
+    responses((status = OK, description = "One row for each server, client and anycast", body = String, content_type = "text/csv")))]
+async fn report_clients(State(collector): State<Arc<Collector>>, asked: Asked<Output>) -> Result<Response> {
+    if asked.format.is_some_and(|format| format != Format::Csv) {
+        return Err(Error::invalid("format", "this report is CSV alone"));
+    }
+    // Through a file, so that a slow reader does not hold one of the few turns at the database.
+    let cannot = "cannot keep the export in the data folder";
+    let file = tempfile::tempfile_in(&collector.settings.general.data).context(cannot)?;
+    let mut file = clients::write_csv(&collector.store, &asked.question, file).await?;
+    let length = file.stream_position().and_then(|length| file.rewind().map(|()| length)).context(cannot)?;
+    let headers =
+        [(CONTENT_TYPE, CSV), (CONTENT_DISPOSITION, "attachment; filename=\"catchment-clients.csv\"")];
+    let body = Body::from_stream(ReaderStream::with_capacity(tokio::fs::File::from_std(file), 64 << 10));
+    Ok((headers, [(CONTENT_LENGTH, length)], body).into_response())
+}
+
+/// Where to build
+///
+/// Exchanges, ranked by the traffic of the networks present there. Choose regions with the filters.
+#[utoipa::path(get, path = "/api/v1/analysis/build", tag = "analysis", params(Common, build::Options, Output),
+    responses((status = OK, description = "The ranking", body = build::WhereToBuild)))]
+async fn report_build(
+    State(collector): State<Arc<Collector>>,
+    asked: Asked<build::Options>,
+) -> Result<Response> {
+    asked.answer(build::report(&collector.store, &asked.question, asked.options, true).await?)
+}
+
+/// Whom to peer with
+///
+/// `location` chooses whose exchanges to look at. The figures are upper bounds.
+#[utoipa::path(get, path = "/api/v1/analysis/peering", tag = "analysis", params(Common, peering::Options, Output),
+    responses((status = OK, description = "The ranking of each location", body = peering::WhomToPeerWith)))]
+async fn report_peering(
+    State(collector): State<Arc<Collector>>,
+    asked: Asked<peering::Options>,
+) -> Result<Response> {
+    asked.answer(peering::report(&collector.store, &asked.question, asked.options).await?)
+}
+
+/// Bad routing
+#[utoipa::path(get, path = "/api/v1/analysis/routing", tag = "analysis", params(Common, bad_routing::Options, Output),
+    responses((status = OK, description = "The findings, with their evidence", body = bad_routing::BadRouting)))]
+async fn report_routing(
+    State(collector): State<Arc<Collector>>,
+    asked: Asked<bad_routing::Options>,
+) -> Result<Response> {
+    asked.answer(bad_routing::report(&collector.store, &asked.question, asked.options).await?)
+}
+
+/// What moved
+///
+/// `from` and `to` are the later period. Without `from`, the stored data is halved.
+#[utoipa::path(get, path = "/api/v1/analysis/moves", tag = "analysis", params(Common, moved::Options, Output),
+    responses((status = OK, description = "The matrix and the networks that moved", body = moved::WhatMoved)))]
+async fn report_moves(
+    State(collector): State<Arc<Collector>>,
+    asked: Asked<moved::Options>,
+) -> Result<Response> {
+    asked.answer(moved::report(&collector.store, &asked.question, &asked.options).await?)
+}
+
+/// When traffic shifted between locations
+#[utoipa::path(get, path = "/api/v1/analysis/shifts", tag = "analysis", params(Common, Output),
+    responses((status = OK, description = "Each shift, with two periods to compare", body = shifts::Shifts)))]
+async fn report_shifts(State(collector): State<Arc<Collector>>, asked: Asked<Output>) -> Result<Response> {
+    asked.answer(shifts::report(&collector.store, &asked.question).await?)
+}
+
+/// RSSAC002 metrics
+///
+/// One document for each metric and each UTC day that the range touches.
+#[utoipa::path(get, path = "/api/v1/analysis/rssac002", tag = "analysis", params(Common, rssac002::Options, Output),
+    responses((status = OK, description = "The documents",
+        content((String = "application/yaml"), (rssac002::Rssac002 = "application/json")))))]
+async fn report_rssac002(
+    State(collector): State<Arc<Collector>>,
+    asked: Asked<rssac002::Options>,
+) -> Result<Response> {
+    let report = rssac002::report(&collector.store, &asked.question, &asked.options).await?;
+    if asked.format.is_some_and(|format| format != Format::Yaml) {
+        return asked.answer(report);
+    }
+    let path = match &report.documents[..] {
+        [] => return Err(Error::NotFound("no traffic is stored for these days; choose others".into())),
+        [only] => only.path(),
+        _ => "rssac002.yaml".into(),
+    };
+    let disposition = format!("attachment; filename=\"{}\"", path.rsplit('/').next().unwrap_or_default());
+    let headers = [(CONTENT_TYPE, "application/yaml".into()), (CONTENT_DISPOSITION, disposition)];
+    Ok((headers, report.to_yaml()).into_response())
+}

@@ -1,0 +1,206 @@
+//! The page on what moved. Unless it is told which periods to compare, it picks the main shift in range.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::Response;
+use chrono::{DateTime, Utc};
+
+use super::{heat, matrix_columns, options, rtt_cells, rtt_words};
+use crate::analysis::moved::{self, Options, WhatMoved};
+use crate::analysis::shifts::{self, Shift};
+use crate::analysis::{Period, check_places};
+use crate::query::{self, Answer, Dimension, Question, TrafficRow};
+use crate::time::{self, MINUTE_S, rfc3339};
+use crate::web::{Cell, Chart, Page, Scope, Table, Tone, Unit, format};
+use crate::{Collector, Error, Result};
+
+const PATH: &str = "/analysis/moves";
+const PERIOD_PARAMETERS: [&str; 4] = ["before_from", "before_to", "after_from", "after_to"];
+const SHOWN_ROWS: usize = 50;
+const SHOWN_SHIFTS: usize = 12;
+/// A change of RTT smaller than this gets no colour.
+const NOTABLE_MS: f64 = 5.0;
+
+#[derive(Template)]
+#[template(path = "analysis/moves.html")]
+struct View<'a> {
+    page: &'a Page,
+    scope: &'a Scope,
+    report: &'a WhatMoved,
+    shifts: &'a [Shift],
+    chart: Chart,
+    matrix: Table,
+    networks: Table,
+}
+
+impl View<'_> {
+    fn shift_link(&self, shift: &Shift) -> String {
+        let times = [shift.before.from, shift.before.to, shift.after.from, shift.after.to]
+            .map(|at| rfc3339(at.timestamp()));
+        let pairs: Vec<_> = PERIOD_PARAMETERS.into_iter().zip(times.iter().map(String::as_str)).collect();
+        self.scope.link_with(PATH, &pairs)
+    }
+
+    fn shift_time(&self, shift: &Shift) -> String {
+        let is_long = self.scope.to - self.scope.from > time::DAY_S;
+        shift.before.to.format(if is_long { "%m-%d %H:%M" } else { "%H:%M" }).to_string()
+    }
+
+    fn input_value(&self, at: &DateTime<Utc>) -> String {
+        at.format("%Y-%m-%dT%H:%M").to_string()
+    }
+
+    fn moved_share(&self) -> String {
+        format::share(self.report.moved_queries as f64 / self.report.total_after.queries as f64)
+    }
+}
+
+pub(super) async fn page(
+    State(collector): State<Arc<Collector>>,
+    page: Page,
+    scope: Scope,
+) -> Result<Response> {
+    check_places(&scope.filter)?;
+    let store = &collector.store;
+    let mut over_time = scope.over_time(&[Dimension::Location]);
+    over_time.filter.location.clear();
+    let series = query::traffic(store, &over_time).await?;
+    let mut shifts = shifts::find(&series);
+
+    let mut question = scope.question().top(page.row_limit("moves", SHOWN_ROWS));
+    let mut earlier: Options = options(page.pairs())?;
+    if PERIOD_PARAMETERS.iter().any(|name| page.parameter(name).is_some()) {
+        choose_later(&page, &mut question)?;
+    } else if let Some(Shift { before, after, .. }) = shifts.main() {
+        (question.from, question.to) = (Some(after.from.timestamp()), Some(after.to.timestamp()));
+        earlier = between(before);
+    } else if let Some((first, last)) = scope.extent.filter(|&(first, _)| first + 5 * MINUTE_S > scope.from) {
+        // Next to nothing is stored before the range, so its halves are compared.
+        (question.from, question.to) = (None, Some(scope.to.min(last).max(scope.from)));
+        earlier.before_from = Some(rfc3339(first.clamp(scope.from, scope.to)));
+    }
+    let report = moved::report(store, &question, &earlier).await?;
+
+    shifts.rows.sort_by(|a, b| b.share.total_cmp(&a.share));
+    shifts.rows.truncate(SHOWN_SHIFTS);
+    shifts.rows.sort_by_key(|shift| shift.after.from);
+    let (matrix, networks) = (matrix(&page, &report), networks(&page, &scope, &report));
+    page.render(&View {
+        page: &page,
+        scope: &scope,
+        report: &report,
+        shifts: &shifts.rows,
+        chart: chart(&series),
+        matrix,
+        networks,
+    })
+}
+
+fn between(period: &Period) -> Options {
+    let [before_from, before_to] = [period.from, period.to].map(|at| Some(rfc3339(at.timestamp())));
+    Options { before_from, before_to }
+}
+
+fn choose_later(page: &Page, question: &mut Question) -> Result<()> {
+    let parse = |name| {
+        page.parameter(name).map(time::parse).transpose().map_err(|message| Error::invalid(name, message))
+    };
+    (question.from, question.to) =
+        (parse("after_from")?.or(question.from), parse("after_to")?.or(question.to));
+    if question.from > question.to {
+        return Err(Error::invalid("after_to", "is before the start of the later period; swap them"));
+    }
+    Ok(())
+}
+
+/// Shares and not rates, so that the daily cycle does not hide a shift.
+fn chart(series: &Answer<TrafficRow>) -> Chart {
+    let step_s = series.step_s.unwrap_or(MINUTE_S);
+    let mut totals = BTreeMap::<i64, f64>::new();
+    let mut locations = BTreeMap::<&str, BTreeMap<i64, f64>>::new();
+    for row in &series.rows {
+        let at = row.time.map_or(0, |at| at.timestamp());
+        *totals.entry(at).or_default() += row.queries as f64;
+        locations
+            .entry(row.location.as_deref().unwrap_or_default())
+            .or_default()
+            .insert(at, row.queries as f64);
+    }
+    let (from, to) = (time::floor(series.from.timestamp(), step_s), series.to.timestamp());
+    let times: Vec<_> = (from..to).step_by(step_s as usize).collect();
+    let mut chart = Chart::new("Each location's share of the queries", Unit::Share, times.clone()).stacked();
+    for (location, queries) in locations {
+        chart.series(
+            location,
+            times.iter().map(|at| Some(queries.get(at).unwrap_or(&0.0) / totals.get(at)?.max(1.0))),
+        );
+    }
+    chart
+}
+
+/// Only the locations that lost or gained traffic.
+fn matrix(page: &Page, report: &WhatMoved) -> Table {
+    let moved = || report.matrix.iter().filter(|flow| flow.from != flow.to);
+    let locations: BTreeSet<_> = moved().flat_map(|flow| [&flow.from, &flow.to]).collect();
+    let largest = moved().map(|flow| flow.queries).max().unwrap_or(1);
+    let columns = matrix_columns("From ↓ to →", &locations);
+    let mut table = page
+        .table("matrix", "From and to", &Vec::from_iter(columns.iter().map(String::as_str)))
+        .about("Queries of the later period, by where they would have gone before. The diagonal stayed.");
+    for &from in &locations {
+        let cells = locations.iter().map(|&to| {
+            match report.matrix.iter().find(|flow| (&flow.from, &flow.to) == (from, to)) {
+                Some(flow) if from == to => Cell::count(flow.queries).class("heat stayed"),
+                Some(flow) => Cell::count(flow.queries).class(heat(flow.queries as f64 / largest as f64)),
+                None => Cell::text("").csv(0).class(if from == to { "heat stayed" } else { "heat" }),
+            }
+        });
+        table.row([Cell::text(from).class("name")].into_iter().chain(cells));
+    }
+    table
+}
+
+fn networks(page: &Page, scope: &Scope, report: &WhatMoved) -> Table {
+    let columns = [
+        "Network",
+        "From",
+        "To",
+        "#Queries moved",
+        "#Of the network",
+        "#RTT before",
+        "#Coverage before",
+        "#RTT after",
+        "#Coverage after",
+        "#Change",
+    ];
+    let mut table =
+        page.table("moves", "Networks that moved", &columns).about("RTTs are weighted by queries.");
+    for row in &report.rows {
+        let change =
+            row.after.rtt_weighted_ms.zip(row.before.rtt_weighted_ms).map(|(after, before)| after - before);
+        let change = change.map_or_else(Cell::none, |ms| {
+            let tone = if ms.abs() < NOTABLE_MS {
+                Tone::Neutral
+            } else if ms > 0.0 {
+                Tone::Bad
+            } else {
+                Tone::Good
+            };
+            Cell::badge(format!("{ms:+.0} ms"), tone).csv(format!("{ms:.3}"))
+        });
+        let start = [
+            scope.asn_cell(row.asn, row.as_name.as_deref()).class("name"),
+            Cell::text(&row.from).class("nowrap"),
+            Cell::text(&row.to).class("nowrap"),
+            Cell::count(row.queries),
+            Cell::bar(row.share),
+        ];
+        table.row(start.into_iter().chain(rtt_cells(row.before)).chain(rtt_cells(row.after)).chain([change]));
+    }
+    let cut = (report.total_rows > report.rows.len())
+        .then(|| format!("The largest of {}. The CSV has more.", report.total_rows));
+    table.notes(cut.as_slice())
+}

@@ -1,0 +1,161 @@
+//! The page on bad routing: the worst findings with their evidence drawn, then all in a table.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::Response;
+
+use super::{options, rtt_cells, rtt_words};
+use crate::analysis::bad_routing::{self, BadRouting, Evidence, Fault, Finding, Options, Witness};
+use crate::analysis::{Figures, check_places};
+use crate::enrich::Country;
+use crate::web::{Cell, Page, Scope, Table, Tone, format};
+use crate::{Collector, Result};
+
+const CARDS: usize = 4;
+const SHOWN_ROWS: usize = 50;
+
+struct Bar {
+    label: String,
+    figures: Figures,
+    percent: f64,
+    is_slow: bool,
+}
+
+struct Card {
+    network: Cell,
+    kind: Cell,
+    story: String,
+    bars: Vec<Bar>,
+    footnote: String,
+}
+
+#[derive(Template)]
+#[template(path = "analysis/routing.html")]
+struct View<'a> {
+    page: &'a Page,
+    scope: &'a Scope,
+    options: Options,
+    report: &'a BadRouting,
+    cards: Vec<Card>,
+    table: Table,
+}
+
+pub(super) async fn page(
+    State(collector): State<Arc<Collector>>,
+    page: Page,
+    scope: Scope,
+) -> Result<Response> {
+    check_places(&scope.filter)?;
+    let options: Options = options(page.pairs())?;
+    let question = scope.question().top(page.row_limit("routing", SHOWN_ROWS));
+    let report = bad_routing::report(&collector.store, &question, options).await?;
+    let cards = report.rows.iter().take(CARDS).map(|finding| card(finding, &scope, options)).collect();
+
+    let columns = [
+        "Network",
+        "Finding",
+        "Country",
+        "Answered by",
+        "#Queries",
+        "#Weighted RTT",
+        "#Coverage",
+        "#Excess query-ms",
+        "Evidence",
+    ];
+    let mut table = page
+        .table("routing", "All findings", &columns)
+        .about("Excess is queries times the RTT beyond that of the faster location: the most that a cure could save.");
+    for finding in &report.rows {
+        let [rtt, coverage] = rtt_cells(finding.figures);
+        let evidence = finding
+            .evidence
+            .iter()
+            .map(|evidence| format!("{}: {}", label(evidence, finding), rtt_words(&evidence.figures)));
+        table.row([
+            scope.asn_cell(finding.asn.into(), finding.as_name.as_deref()).class("name"),
+            kind(finding),
+            finding.country.as_deref().map_or_else(Cell::none, |code| scope.country_cell(code)),
+            Cell::text(&finding.location).class("nowrap"),
+            Cell::count(finding.figures.queries),
+            rtt,
+            coverage,
+            Cell::number(finding.excess_query_ms),
+            Cell::text(evidence.collect::<Vec<_>>().join("\n")).class("lines muted"),
+        ]);
+    }
+    let cut = (report.total_rows > report.rows.len())
+        .then(|| format!("The worst of {}. The CSV has more.", report.total_rows));
+    page.render(&View {
+        page: &page,
+        scope: &scope,
+        options,
+        report: &report,
+        cards,
+        table: table.notes(cut.as_slice()),
+    })
+}
+
+fn kind(finding: &Finding) -> Cell {
+    match finding.kind {
+        Fault::ServedFar => Cell::badge("Served far away", Tone::Bad),
+        Fault::OneLocation => Cell::badge("All on one location", Tone::Warning),
+    }
+}
+
+fn country_name(finding: &Finding) -> &str {
+    let code = finding.country.as_deref();
+    code.and_then(Country::from_code).and_then(Country::name).or(code).unwrap_or("an unknown country")
+}
+
+fn label(evidence: &Evidence, finding: &Finding) -> String {
+    match evidence.kind {
+        Witness::SameNetwork => format!("This network at {}", evidence.location),
+        Witness::SameCountry => format!("{} at {}", country_name(finding), evidence.location),
+        Witness::Region => format!("From {}", evidence.region.unwrap_or_default()),
+    }
+}
+
+fn card(finding: &Finding, scope: &Scope, options: Options) -> Card {
+    let Finding { location, figures, evidence, .. } = finding;
+    let share = format::share(finding.share);
+    let mut bars: Vec<_> =
+        evidence.iter().map(|evidence| (label(evidence, finding), evidence.figures)).collect();
+    let story = match finding.kind {
+        Fault::ServedFar => {
+            bars.insert(0, (format!("This network at {location}"), *figures));
+            let faster = evidence.first().map_or("", |evidence| &evidence.location);
+            let country = country_name(finding);
+            format!(
+                "Its clients in {country} reach {location}, though {faster} is much nearer. That is {share} of its queries."
+            )
+        }
+        Fault::OneLocation => {
+            format!(
+                "It has clients in {} regions, yet {share} of its queries land on {location}.",
+                evidence.len()
+            )
+        }
+    };
+    let rtt_ms = |figures: &Figures| figures.rtt_weighted_ms.unwrap_or_default();
+    let longest_ms = bars.iter().map(|(_, figures)| rtt_ms(figures)).fold(1.0, f64::max);
+    let bars = bars.into_iter().enumerate().map(|(position, (label, figures))| Bar {
+        label,
+        percent: rtt_ms(&figures) / longest_ms * 100.0,
+        is_slow: if finding.kind == Fault::ServedFar {
+            position == 0
+        } else {
+            rtt_ms(&figures) >= options.far_ms
+        },
+        figures,
+    });
+    let (samples, excess) = (format::count(finding.rtt_samples), format::compact(finding.excess_query_ms));
+    Card {
+        network: scope.asn_cell(finding.asn.into(), finding.as_name.as_deref()),
+        kind: kind(finding),
+        story,
+        bars: bars.collect(),
+        footnote: format!("{samples} handshakes measured. Up to {excess} query-ms to gain."),
+    }
+}
