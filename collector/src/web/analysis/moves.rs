@@ -8,7 +8,7 @@ use axum::extract::State;
 use axum::response::Response;
 use chrono::{DateTime, Utc};
 
-use super::{heat, matrix_columns, options, rtt_cells, rtt_words};
+use super::{heat, matrix_columns, options, rtt_cells};
 use crate::analysis::moved::{self, Options, WhatMoved};
 use crate::analysis::shifts::{self, Shift};
 use crate::analysis::{Period, check_places};

@@ -1,1 +1,12 @@
-//! Tests of analysis.
+//! The analyses, against figures worked out by hand and against naive rankings.
+
+mod commands;
+mod exchanges;
+mod moves;
+mod origins;
+mod pages;
+mod peeringdb;
+mod rankings;
+mod routing;
+mod rssac002;
+mod world;
