@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use catchment_protocol::link::{Link, LinkError, Received};
+use catchment_protocol::link::{Link, LinkError, LinkErrorKind, Received};
 use catchment_protocol::process::error_line;
 use chrono::{DateTime, Utc};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -69,11 +69,13 @@ impl LocationTask {
         Ok(taken.more && taken.cursor != cursor)
     }
 
-    async fn fetch(&self, link: &Link, cursor: &str) -> Result<(Received, DateTime<Utc>), LinkError> {
+    async fn fetch(&self, link: &Link, mut cursor: &str) -> Result<(Received, DateTime<Utc>), LinkError> {
         let mut retries_left = self.schedule.retries;
         loop {
             let asked = Utc::now();
             match link.fetch_page(Some(cursor), None).await {
+                // A stack's cursor means nothing to a probe, nor the other way round. Starting over is safe.
+                Err(error) if error.kind() == LinkErrorKind::Status(400) && !cursor.is_empty() => cursor = "",
                 Err(error) if error.may_retry() && retries_left > 0 => retries_left -= 1,
                 outcome => return outcome.map(|received| (received, asked)),
             }

@@ -5,5 +5,6 @@ mod analysis;
 mod export;
 mod harness;
 mod manage;
+mod pulling;
 mod storage;
 mod web;
