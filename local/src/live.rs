@@ -23,8 +23,8 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let Arguments { interface, anycast, interval, options } = arguments;
     let anycasts = Anycasts::from_arguments(&anycast)?;
-    let mut pipeline = options.setup()?.open(Site::default()).await?;
-    let mut config = pipeline.probe_config("", &anycasts);
+    let mut pipeline = options.setup()?.open(Site::default(), anycasts).await?;
+    let mut config = pipeline.probe_config("");
     config.settings.name = None;
     config.settings.interface = vec![interface.clone()];
     config.settings.interval_s = interval;

@@ -1,5 +1,6 @@
 //! The three services in one process, joined by the same HTTP links as in a deployment.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -7,9 +8,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use catchment_collector::Collector;
+use catchment_collector::fleet::{
+    self, AnycastDescription, Description, Edit, LocationDescription, Missing, ProbeDescription,
+};
 use catchment_collector::pull::Schedule;
 use catchment_collector::settings::Settings;
-use catchment_collector::store::fleet::{Kind, LocationLink, LocationSecrets};
 use catchment_collector::web::{Site, sign_in_link};
 use catchment_middleware::Middleware;
 use catchment_probe::{Config, Probe};
@@ -80,7 +83,7 @@ impl Options {
 }
 
 impl Setup {
-    pub async fn open(self, site: Site) -> anyhow::Result<Pipeline> {
+    pub async fn open(self, site: Site, anycasts: Anycasts) -> anyhow::Result<Pipeline> {
         let stop = stop_signal()?;
         let listener = Collector::bind(&self.settings)?;
         let collector = Collector::open(self.settings).await?;
@@ -99,6 +102,7 @@ impl Setup {
             collector,
             listener,
             site,
+            anycasts,
             link_token: Secret::random(),
             probes: JoinSet::new(),
             readers: JoinSet::new(),
@@ -113,6 +117,7 @@ pub struct Pipeline {
     pub collector: Arc<Collector>,
     listener: Listener,
     site: Site,
+    anycasts: Anycasts,
     /// Keeps other users of this machine out of the probes and the middleware.
     link_token: Secret,
     probes: JoinSet<anyhow::Result<()>>,
@@ -123,8 +128,8 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    pub fn probe_config(&self, name: &str, anycasts: &Anycasts) -> Config {
-        Config::embedded(name, anycasts.clone(), self.link_token.clone())
+    pub fn probe_config(&self, name: &str) -> Config {
+        Config::embedded(name, self.anycasts.clone(), self.link_token.clone())
     }
 
     fn serve_probe(&mut self, probe: Probe) -> Url {
@@ -135,7 +140,7 @@ impl Pipeline {
 
     pub async fn add_standalone(&mut self, location: &str, probe: Probe) -> anyhow::Result<()> {
         let url = self.serve_probe(probe);
-        self.register(location, Kind::Standalone, url).await
+        self.register(location, url, BTreeMap::new()).await
     }
 
     pub async fn add_stack(&mut self, location: &str, probes: Vec<(&str, Probe)>) -> anyhow::Result<()> {
@@ -143,20 +148,38 @@ impl Pipeline {
         settings.settings.listen = (Ipv4Addr::LOCALHOST, 0).into();
         settings.settings.location = Some(location.into());
         settings.user.tokens.push(self.link_token.clone());
+        let mut described = BTreeMap::new();
         for (name, probe) in probes {
-            let (url, token) = (Some(self.serve_probe(probe).into()), Some(self.link_token.clone()));
-            settings.probes.insert(name.into(), ProbeEntry { url, token, ..ProbeEntry::default() });
+            let (url, token) = (String::from(self.serve_probe(probe)), Some(self.link_token.clone()));
+            let entry = ProbeEntry { url: Some(url.clone()), token: token.clone(), ..ProbeEntry::default() };
+            settings.probes.insert(name.into(), entry);
+            described.insert(name.into(), ProbeDescription { url, token, ..ProbeDescription::default() });
         }
         let middleware = Middleware::bind(&settings)?;
         let (url, stop) = (middleware.url(), self.stop_readers.clone());
         self.readers.spawn(async move { Ok(middleware.serve(stop).await?) });
-        self.register(location, Kind::Stack, url).await
+        self.register(location, url, described).await
     }
 
-    async fn register(&self, location: &str, kind: Kind, url: Url) -> anyhow::Result<()> {
-        let link = LocationLink { kind, urls: vec![url], ..LocationLink::default() };
-        let secrets = LocationSecrets { token: Some(self.link_token.clone()), ..LocationSecrets::default() };
-        self.collector.store.put_location(location, &link, &secrets).await?;
+    /// Describes a location to the collector as it is, so that comparing them shows no difference.
+    async fn register(
+        &self,
+        name: &str,
+        url: Url,
+        probes: BTreeMap<String, ProbeDescription>,
+    ) -> anyhow::Result<()> {
+        let mut description = Description::default();
+        for (name, addresses) in self.anycasts.as_map() {
+            let ipv4 = addresses.ipv4.map(|address| address.to_string()).unwrap_or_default();
+            let ipv6 = addresses.ipv6.map(|address| address.to_string()).unwrap_or_default();
+            description.anycast.insert(name.clone(), AnycastDescription { ipv4, ipv6 });
+        }
+        let (url, token) = (url.into(), Some(self.link_token.clone()));
+        description.locations.insert(
+            name.into(),
+            LocationDescription { url, token, probes, ..LocationDescription::default() },
+        );
+        fleet::save(&self.collector.store, &Edit::Apply(description, Missing::Keep), "catchment").await?;
         Ok(())
     }
 

@@ -32,8 +32,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let mut setup = arguments.options.setup()?;
     // Folding keeps a fleet's collector in pace with the clock. A replay can take its time.
     setup.settings.storage.max_rows_per_window = MAX_ROWS;
-    let mut pipeline = setup.open(Site { open_on_all_data: true, ..Site::default() }).await?;
-    let (probe, replay) = Probe::replay(pipeline.probe_config(NAME, &anycasts), &arguments.files)?;
+    let mut pipeline = setup.open(Site { open_on_all_data: true, ..Site::default() }, anycasts).await?;
+    let (probe, replay) = Probe::replay(pipeline.probe_config(NAME), &arguments.files)?;
     pipeline.add_stack(NAME, vec![(NAME, probe)]).await?;
     let collector = pipeline.collector.clone();
     pipeline.run(follow(&replay, &collector)).await

@@ -1,5 +1,6 @@
 //! `catchment demo`: a simulated fleet, as packets through real probes.
 
+mod exchanges;
 mod server;
 mod story;
 mod world;
@@ -23,20 +24,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let world = Arc::new(World::new());
     let mut setup = options.setup()?;
     write_databases(&world, &mut setup.settings)?;
-    let mut pipeline = setup.open(Site { simulated: true, ..Site::default() }).await?;
+    let pairs = ANYCASTS
+        .map(|(name, ipv4, ipv6)| (name.to_owned(), Addresses { ipv4: Some(ipv4), ipv6: Some(ipv6) }));
+    let anycasts = Anycasts::try_from(BTreeMap::from(pairs))?;
+    let mut pipeline = setup.open(Site { simulated: true, ..Site::default() }, anycasts).await?;
 
     let story_start_s = time::floor(time::now(), MINUTE_S) as u64 - HISTORY_S;
     // In a folder that was used before, the history goes on where it ended.
     let stored_until_s = pipeline.collector.store.extent().await?.map_or(0, |(_, end)| end as u64);
     let first_s = story_start_s.max(stored_until_s);
 
-    let pairs = ANYCASTS
-        .map(|(name, ipv4, ipv6)| (name.to_owned(), Addresses { ipv4: Some(ipv4), ipv6: Some(ipv6) }));
-    let anycasts = Anycasts::try_from(BTreeMap::from(pairs))?;
     for (site_number, site) in SITES.iter().enumerate() {
         let mut probes = Vec::new();
         for (server_number, &name) in site.servers.iter().enumerate() {
-            let mut config = pipeline.probe_config(name, &anycasts);
+            let mut config = pipeline.probe_config(name);
             config.settings.memory.0 /= 2;
             let (probe, feed) = Probe::fed(config)?;
             let server = SimulatedServer::new(world.clone(), (site_number, server_number), feed);
@@ -51,6 +52,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             pipeline.add_standalone(site.name, probes.remove(0).1).await?;
         }
     }
+    exchanges::store(&world, &pipeline.collector.store).await?;
     say("All traffic here is simulated.");
     pipeline.run(async { Ok(()) }).await
 }

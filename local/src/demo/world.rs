@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 /// Degrees north and east.
-type Position = (f64, f64);
+pub type Position = (f64, f64);
 
 pub struct Site {
     pub name: &'static str,
@@ -63,8 +63,8 @@ pub struct Network {
     pub asn: u32,
     pub country: &'static str,
     name: String,
-    position: Position,
-    weight: f64,
+    pub position: Position,
+    pub weight: f64,
     /// Where routing takes it whatever the distance.
     stray_site: Option<usize>,
 }
@@ -172,7 +172,7 @@ fn ipv6(network: usize, host: u128) -> Ipv6Addr {
     Ipv6Addr::from_bits(Ipv6Addr::new(0x2001, 0xdb8, 0x1000 + network as u16, 0, 0, 0, 0, 0).to_bits() | host)
 }
 
-fn distance_km(from: Position, to: Position) -> f64 {
+pub fn distance_km(from: Position, to: Position) -> f64 {
     let (from_north, to_north) = (from.0.to_radians(), to.0.to_radians());
     let cosine = from_north.sin() * to_north.sin()
         + from_north.cos() * to_north.cos() * (from.1 - to.1).to_radians().cos();
