@@ -30,7 +30,8 @@ pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").and_then(|socket| socket.local_addr()).expect("a free port").port()
 }
 
-/// Runs `body` in a new network namespace with only `lo`, by running the current test again inside one.
+/// Runs `body` in a new network namespace with only `lo`, and with mounts of its own, by running the
+/// current test again inside one.
 pub fn in_network_namespace(body: impl FnOnce()) {
     let (Some(unshare), Some(ip)) = (program("unshare"), program("ip")) else { return };
     if env::var_os(INSIDE_NAMESPACE).is_some() {
@@ -41,7 +42,8 @@ pub fn in_network_namespace(body: impl FnOnce()) {
     let allowed = |flags: &&str| {
         Command::new(&unshare).args([flags, "true"]).output().is_ok_and(|output| output.status.success())
     };
-    let Some(flags) = ["-n", "-rn"].into_iter().find(allowed).or_else(|| skip("no network namespaces here"))
+    let Some(flags) =
+        ["-nm", "-rnm"].into_iter().find(allowed).or_else(|| skip("no network namespaces here"))
     else {
         return;
     };

@@ -1,0 +1,209 @@
+//! Nothing is lost or counted twice, whatever happens to the processes, the links and the disk.
+//!
+//! `CATCHMENT_FAULTS` and `CATCHMENT_FAULT_SEED` choose a longer or another run.
+
+mod fleet;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::Write;
+use std::thread::sleep;
+use std::time::Duration;
+
+use catchment_protocol::page::Page;
+use catchment_testkit::{in_network_namespace, wait_until};
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use self::fleet::{Fleet, PROBES, network};
+use crate::programs::Services;
+use crate::relay::Harm;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fault {
+    FillDisk,
+    KillCollector,
+    KillMiddleware,
+    CutLink,
+    StallLink,
+    DamageAnswer,
+    RestartProbe,
+    KillProbe,
+}
+
+/// Every run begins with one of each.
+const FAULTS: [Fault; 8] = [
+    Fault::FillDisk,
+    Fault::KillCollector,
+    Fault::KillMiddleware,
+    Fault::CutLink,
+    Fault::StallLink,
+    Fault::DamageAnswer,
+    Fault::RestartProbe,
+    Fault::KillProbe,
+];
+
+struct Trial {
+    fleet: Fleet,
+    random: ChaCha8Rng,
+    /// For each killed probe and run, the totals that its first windows add up to.
+    killed: BTreeMap<(usize, usize), BTreeSet<u64>>,
+}
+
+impl Trial {
+    fn pause(&mut self, up_to_ms: u64) {
+        sleep(Duration::from_micros(self.random.random_range(0..up_to_ms * 1000)));
+    }
+
+    fn deal(&mut self, fault: Fault) {
+        let (probe, collector) = (self.random.random_range(0..PROBES), self.random.random_range(0..2));
+        let (relay, share) =
+            (self.fleet.relays.choose(&mut self.random).unwrap().clone(), self.random.random());
+        match fault {
+            Fault::CutLink => relay.spoil(Harm::Cut, share),
+            Fault::DamageAnswer => relay.spoil(Harm::FlipBit, share),
+            Fault::StallLink => {
+                relay.spoil(Harm::Stall(Duration::from_millis(self.random.random_range(500..6_000))), share)
+            }
+            Fault::KillCollector => {
+                self.fleet.relays[2].wait_for_answer();
+                self.pause(20);
+                drop(self.fleet.collectors.remove(collector));
+                self.pause(1_000);
+                self.fleet.collectors.insert(collector, self.fleet.start_collector(collector));
+            }
+            Fault::KillMiddleware => {
+                self.fleet.relays[0].wait_for_answer();
+                self.pause(3);
+                self.fleet.middleware = None;
+                self.pause(1_500);
+                self.fleet.start_middleware();
+            }
+            Fault::FillDisk => self.fill_disk(),
+            Fault::RestartProbe => {
+                // A probe waits only for readers that have been coming, as after any outage they will be.
+                self.wait_for_collectors();
+                self.fleet.stop_probe(probe, "TERM");
+                self.fleet.probes[probe] = self.fleet.start_probe(probe);
+            }
+            Fault::KillProbe => self.kill_probe(probe),
+        }
+    }
+
+    fn fill_disk(&mut self) {
+        // A new write-ahead log has no room of its own to go on in.
+        self.fleet.collectors[0].signal("TERM");
+        assert!(self.fleet.collectors[0].wait_for_exit().success());
+        self.fleet.collectors[0] = self.fleet.start_collector(0);
+        self.pause(1_000);
+        let path = self.fleet.disk().join("filler");
+        let mut filler = std::fs::File::create(&path).unwrap();
+        while filler.write_all(&[1; 1 << 16]).is_ok() {}
+        self.fleet.collectors[0].wait_for_line("disk is full");
+        self.pause(1_000);
+        std::fs::remove_file(path).unwrap();
+    }
+
+    fn kill_probe(&mut self, probe: usize) {
+        self.wait_for_collectors();
+        let (run, sent) = {
+            let mut sent = self.fleet.sent[probe].lock().unwrap();
+            sent.paused = true;
+            (sent.by_run.len() - 1, *sent.by_run.last().unwrap())
+        };
+        let (mut totals, mut total, mut cursor) = (BTreeSet::from([0]), 0, String::new());
+        wait_until("the probe has sealed all that was sent", || {
+            let url = format!("{}/v1/windows?after={cursor}", self.fleet.probe_url(probe));
+            let page: Page = reqwest::blocking::get(url).unwrap().json().unwrap();
+            for window in &page.servers[0].windows {
+                total += window.stats.queries.total();
+                totals.insert(total);
+            }
+            cursor = page.cursor;
+            (total == sent).then_some(())
+        });
+        self.killed.insert((probe, run), totals);
+        self.fleet.stop_probe(probe, "KILL");
+        sleep(Duration::from_secs(5));
+        self.fleet.probes[probe] = self.fleet.start_probe(probe);
+    }
+
+    fn stored(&self, collector: usize, probe: usize, run: usize) -> u64 {
+        self.fleet.api(collector).queries(&format!("server=ns{probe}&client={}/24", network(probe, run)))
+    }
+
+    /// Waits until both collectors have all that has been sent to the running probes so far.
+    fn wait_for_collectors(&self) {
+        let sent = self.fleet.sent.each_ref().map(|sent| sent.lock().unwrap().by_run.clone());
+        for (collector, probe) in
+            (0..2).flat_map(|collector| (0..PROBES).map(move |probe| (collector, probe)))
+        {
+            let run = sent[probe].len() - 1;
+            let what = format!("collector {collector} has caught up with probe {probe}");
+            wait_until(&what, || (self.stored(collector, probe, run) >= sent[probe][run]).then_some(()));
+        }
+    }
+
+    /// Returns the queries that one collector stored, and those that went with killed probes.
+    fn check(&self, collector: usize) -> (u64, u64) {
+        let (api, mut total, mut lost) = (self.fleet.api(collector), 0, 0);
+        for probe in 0..PROBES {
+            for (run, &sent) in self.fleet.sent[probe].lock().unwrap().by_run.iter().enumerate() {
+                let stored = self.stored(collector, probe, run);
+                let sound =
+                    self.killed.get(&(probe, run)).map_or(stored == sent, |totals| totals.contains(&stored));
+                assert!(sound, "collector {collector} has {stored} of {sent} from probe {probe}, run {run}");
+                (total, lost) = (total + stored, lost + sent - stored);
+            }
+        }
+        assert_eq!(
+            ["", "group_by=asn", "group_by=time"].map(|parameters| api.queries(parameters)),
+            [total; 3]
+        );
+
+        let observed_ms = |probe: usize| {
+            let answer =
+                api.get(&format!("tallies?family=health&label=observed_ms&server=ns{probe}")).unwrap();
+            answer["rows"][0]["count"].as_u64().unwrap()
+        };
+        let restarts = api.get("events?kind=probe_restarted&limit=1000").unwrap().to_string();
+        for &(probe, _) in self.killed.keys() {
+            assert!(restarts.contains(&format!("ns{probe}")), "{restarts}");
+            let uptime = self.fleet.sent[probe].lock().unwrap().uptime;
+            assert!(
+                u128::from(observed_ms(probe)) <= uptime.as_millis(),
+                "the time that it was down is no gap"
+            );
+        }
+        (total, lost)
+    }
+}
+
+#[test]
+fn stored_totals_equal_what_was_sent_after_any_faults() {
+    let Some(services) = Services::find() else { return };
+    let number = |name, usual| std::env::var(name).map_or(usual, |text: String| text.parse().unwrap());
+    let (count, seed) = (number("CATCHMENT_FAULTS", 12), number("CATCHMENT_FAULT_SEED", 1));
+    in_network_namespace(|| {
+        let folder = tempfile::tempdir().unwrap();
+        let fleet = Fleet::start(services, folder.path());
+        let mut trial = Trial { fleet, random: ChaCha8Rng::seed_from_u64(seed), killed: BTreeMap::new() };
+        let mut dealt = BTreeMap::<Fault, u32>::new();
+        for turn in 0..count as usize {
+            let fault = *FAULTS.get(turn).or_else(|| FAULTS.choose(&mut trial.random)).unwrap();
+            println!("fault {turn}: {fault:?}");
+            trial.deal(fault);
+            *dealt.entry(fault).or_default() += 1;
+        }
+        trial.wait_for_collectors();
+        (0..PROBES).for_each(|probe| trial.fleet.stop_probe(probe, "TERM"));
+        trial.wait_for_collectors();
+        println!("seed {seed}: {dealt:?}");
+        for collector in 0..2 {
+            let (stored, lost) = trial.check(collector);
+            println!(
+                "collector {collector}: {stored} queries stored exactly; {lost} went with killed probes"
+            );
+        }
+    });
+}

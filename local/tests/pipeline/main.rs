@@ -1,0 +1,9 @@
+//! The real programs, end to end.
+
+mod demo;
+mod faults;
+mod knot;
+mod mistakes;
+mod programs;
+mod relay;
+mod replay;
