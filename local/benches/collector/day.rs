@@ -1,0 +1,128 @@
+//! How quickly pages and groupings answer over a stored day of 30 servers, while collection goes on.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use catchment_collector::Collector;
+use catchment_collector::query::Dimension;
+use catchment_collector::settings::Settings;
+use catchment_collector::store::fleet::{Kind, LocationLink, LocationSecrets};
+use catchment_collector::time::{self, DAY_S, MINUTE_S, rfc3339};
+use tokio::task::block_in_place;
+
+use crate::fleet::{Fleet, Shape};
+use crate::service::{Service, cpu_s};
+use crate::traffic::{location_name, write_databases};
+
+const SHAPE: Shape = Shape { locations: 15, servers: 30, flooded: false };
+const REPEATS: usize = 5;
+/// Collection runs four times as fast as the clock, so that more of the requests meet it.
+const MINUTE_EVERY: Duration = Duration::from_secs(15);
+
+fn sequence(start: i64) -> u64 {
+    (start / MINUTE_S) as u64
+}
+
+/// Stores what is missing of the last day as a collector would have, and returns the end of the data.
+/// The folder is kept between runs, because this takes minutes.
+async fn fill(folder: &Path) -> anyhow::Result<i64> {
+    std::fs::create_dir_all(folder)?;
+    write_databases(folder)?;
+    let mut settings = Settings::default();
+    settings.general.data = folder.join("data");
+    (settings.general.asn_db, settings.general.country_db) =
+        (Some(folder.join("asn.csv")), Some(folder.join("country.csv")));
+    let collector = Collector::open(settings).await?;
+    let (store, link) = (&collector.store, LocationLink { kind: Kind::Stack, ..LocationLink::default() });
+    let mut locations = Vec::new();
+    for location in 0..SHAPE.locations {
+        locations
+            .push(store.put_location(&location_name(location), &link, &LocationSecrets::default()).await?);
+    }
+    let now = time::floor(time::now(), MINUTE_S);
+    let first = store.extent().await?.map_or(0, |(_, end)| end).max(now - DAY_S);
+    let (before_s, before_bytes) = (cpu_s("self")?, store.used_bytes().await?);
+    for start in (first..now).step_by(MINUTE_S as usize) {
+        for (number, location) in locations.iter().enumerate() {
+            for page in SHAPE.pages(number, start, sequence(start)) {
+                collector.puller.intake().take(location, page, start + MINUTE_S).await?;
+            }
+        }
+        store.roll_up(start + MINUTE_S + 30).await?;
+    }
+    let (minutes, gigabytes) = (
+        (now - first).max(0) / MINUTE_S,
+        (store.used_bytes().await?.saturating_sub(before_bytes)) as f64 / 1e9,
+    );
+    println!(
+        "\nStored {minutes} minutes of 30 servers in {gigabytes:.2} GB, and {:.0} CPU-s with their simulation.",
+        cpu_s("self")? - before_s
+    );
+    store.close().await;
+    Ok(now.max(first))
+}
+
+/// The local addresses that a page links to or loads.
+fn links(html: &str) -> impl Iterator<Item = String> {
+    html.split("=\"/")
+        .skip(1)
+        .filter_map(|rest| rest.split_once('"'))
+        .map(|(path, _)| format!("/{}", path.replace("&amp;", "&").replace("&#38;", "&")))
+}
+
+/// A path with its last part blanked where that is a name or a number, so that one of each kind is asked.
+fn kind_of(path: &str) -> String {
+    let is_word = |part: &str| part.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'-');
+    Vec::from_iter(path.split('/').map(|part| if is_word(part) { part } else { "*" })).join("/")
+}
+
+/// Prints the median and the longest time of a request, and returns the answer.
+async fn time_request(service: &Service, label: &str, address: &str) -> anyhow::Result<String> {
+    let (mut times_ms, mut answer) = (Vec::new(), String::new());
+    for _ in 0..REPEATS {
+        let began = Instant::now();
+        answer = service.get(address).await?;
+        times_ms.push(began.elapsed().as_millis());
+    }
+    times_ms.sort_unstable();
+    println!("| `{label}` | {} | {} |", times_ms[REPEATS / 2], times_ms[REPEATS - 1]);
+    Ok(answer)
+}
+
+async fn ask_everything(service: &Service, end: i64) -> anyhow::Result<()> {
+    let range = format!("from={}&to={}", rfc3339(end - DAY_S), rfc3339(end + 5 * MINUTE_S));
+    println!("\n| request | median ms | longest ms |\n|---|---|---|");
+    for key in Dimension::ALL.into_iter().filter(|&key| key != Dimension::Client).map(Dimension::name) {
+        time_request(service, &format!("group_by={key}"), &format!("/api/v1/traffic?group_by={key}&{range}"))
+            .await?;
+    }
+    let (mut waiting, mut seen) = (VecDeque::from(["/".to_owned()]), BTreeSet::new());
+    while let Some(address) = waiting.pop_front() {
+        let path = address.split(['?', '#']).next().unwrap_or_default().to_owned();
+        let is_page = !["/api/", "/assets/", "/sign-"].iter().any(|prefix| path.starts_with(prefix));
+        if is_page && seen.insert(kind_of(&path)) && service.get(&path).await.is_ok() {
+            let with_range = format!("{path}?{range}");
+            waiting.extend(links(&time_request(service, &path, &with_range).await?));
+        }
+    }
+    Ok(())
+}
+
+pub async fn run() -> anyhow::Result<()> {
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("day");
+    let end = fill(&folder).await?;
+    let fleet = Fleet::start(SHAPE, &folder)?;
+    let service = Service::start(&folder, &fleet.description).await?;
+    service.wait_until_idle().await?;
+    let collecting = tokio::spawn(async move {
+        for start in (end..).step_by(MINUTE_S as usize) {
+            fleet.release(&block_in_place(|| fleet.prepare(start, sequence(start))));
+            tokio::time::sleep(MINUTE_EVERY).await;
+        }
+    });
+    let asked = ask_everything(&service, end).await;
+    collecting.abort();
+    println!("\nThe collector's peak memory was {:.0} MiB.", service.peak_mib()?);
+    asked
+}

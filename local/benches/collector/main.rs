@@ -1,0 +1,29 @@
+//! Measures the real `catchment-collector`, which must be built beside this, on a simulated fleet.
+//!
+//! Arguments choose among `scale`, `flood`, `latency` and `day`. Without any, all run.
+
+mod day;
+mod fleet;
+mod intake;
+mod latency;
+mod service;
+mod traffic;
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let wanted = |name: &str| chosen.is_empty() || chosen.iter().any(|argument| argument == name);
+    if wanted("scale") {
+        intake::scale().await?;
+    }
+    if wanted("flood") {
+        intake::flood().await?;
+    }
+    if wanted("latency") {
+        latency::run().await?;
+    }
+    if wanted("day") {
+        day::run().await?;
+    }
+    Ok(())
+}
