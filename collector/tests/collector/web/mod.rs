@@ -1,1 +1,9 @@
-//! Tests of web.
+//! The web UI and the API, over HTTP.
+
+mod api;
+mod browser;
+mod commands;
+mod examples;
+mod guard;
+mod pages;
+mod sign_in;
