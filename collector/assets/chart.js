@@ -7,12 +7,15 @@
  * @property {"per_second" | "milliseconds" | "share"} unit
  * @property {boolean} stacked
  * @property {number[]} times
+ * @property {boolean[]} gaps
  * @property {{name: string, values: Values}[]} series
  */
 
 const HEIGHT = 200;
 const COLOURS = 9;
+const FILL_OPACITY = 0.55;
 const DAY_S = 86_400;
+const day = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short", timeZone: "UTC" });
 const digits = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
 /** The series that the reader has switched off, by chart. They stay off when the page refreshes. */
@@ -71,11 +74,40 @@ function fillSteps(plot, step, colours) {
       if (value === null) return;
       const top = Math.round(plot.valToPos(value, "y", true));
       plot.ctx.fillStyle = colours[index] ?? "";
-      // A true zero keeps a hairline, which a gap does not have.
-      plot.ctx.fillRect(left, top, right - left, Math.max(floor - top, value === 0 ? uPlot.pxRatio : 0));
+      plot.ctx.globalAlpha = FILL_OPACITY;
+      plot.ctx.fillRect(left, top, right - left, floor - top);
+      plot.ctx.globalAlpha = 1;
+      // A true zero keeps its edge, which a gap does not have.
+      if (floor > top || value === 0) plot.ctx.fillRect(left, top, right - left, Math.round(1.5 * uPlot.pxRatio));
       floor = top;
     });
   });
+}
+
+/**
+ * Hatches the steps whose figures are incomplete, so that a missing server never reads as less traffic.
+ * @param {uPlot} plot
+ * @param {Chart} chart
+ * @param {number} step
+ * @param {string} stroke
+ */
+function hatchGaps(plot, chart, step, stroke) {
+  const { ctx, bbox } = plot;
+  const area = new Path2D();
+  for (const time of chart.times.filter((_, at) => chart.gaps[at])) {
+    const [left = 0, right = 0] = [time, time + step].map((edge) => Math.round(plot.valToPos(edge, "x", true)));
+    area.rect(left, bbox.top, right - left, bbox.height);
+  }
+  const lines = new Path2D();
+  for (let x = bbox.left - bbox.height; x < bbox.left + bbox.width; x += 7 * uPlot.pxRatio) {
+    lines.moveTo(x, bbox.top + bbox.height);
+    lines.lineTo(x + bbox.height, bbox.top);
+  }
+  ctx.save();
+  ctx.clip(area);
+  Object.assign(ctx, { strokeStyle: stroke, lineWidth: uPlot.pxRatio, globalAlpha: 0.6 });
+  ctx.stroke(lines);
+  ctx.restore();
 }
 
 /**
@@ -100,10 +132,10 @@ function axes(unit) {
   const shared = { stroke: colour("muted"), font: `11px ${getComputedStyle(document.body).fontFamily}`, ticks: { show: false } };
   const incrs = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720].map((minutes) => minutes * 60);
   incrs.push(...[1, 2, 7, 14, 30, 90, 365, 3650, 36_500].map((days) => days * DAY_S));
-  const label = (/** @type {number} */ time) => (time % DAY_S === 0 ? iso(time).slice(5, 10) : iso(time).slice(11, 16));
+  const label = (/** @type {number} */ time) => (time % DAY_S === 0 ? day.format(time * 1000) : iso(time).slice(11, 16));
   return [
     { ...shared, size: 26, space: 64, incrs, grid: { show: false }, values: (_, times) => times.map(label) },
-    { ...shared, size: 54, space: 36, grid: { stroke: colour("border"), width: 1 }, values: (_, values) => values.map((value) => figure(unit, value)) },
+    { ...shared, size: unit === "milliseconds" ? 52 : 42, space: 36, grid: { stroke: colour("border"), width: 1 }, values: (_, values) => values.map((value) => figure(unit, value)) },
   ];
 }
 
@@ -131,14 +163,15 @@ function legend(element, chart, off) {
   });
   const latest = Math.max(...chart.series.map(({ values }) => values.findLastIndex((value) => value !== null)));
   const show = (at = latest) => {
-    clock.textContent = `${iso(chart.times[at] ?? 0).slice(5, 16).replace("T", " ")} UTC`;
+    clock.textContent = `${day.format((chart.times[at] ?? 0) * 1000)} ${iso(chart.times[at] ?? 0).slice(11, 16)} UTC`;
     readouts.forEach((readout, index) => {
       const value = chart.series[index]?.values[at] ?? null;
       readout.textContent = value === null ? "–" : figure(chart.unit, value);
     });
   };
   show();
-  return { parts: [box, clock], show };
+  box.append(clock);
+  return { box, show };
 }
 
 /** @param {HTMLElement} element */
@@ -150,8 +183,9 @@ function draw(element) {
   const [first = 0, second = first + 60] = chart.times;
   const step = second - first;
   const colours = chart.series.map((_, index) => colour(`series-${(index % COLOURS) + 1}`));
+  const hatching = colour("border-strong");
   const shown = chart.series.map(({ name, values }) => (off.has(name) ? values.map(() => null) : values));
-  const { parts, show } = legend(element, chart, off);
+  const { box, show } = legend(element, chart, off);
   const alone = (/** @type {Values} */ values) => values.flatMap((value, at) => (value !== null && (values[at - 1] ?? values[at + 1] ?? null) === null ? [at] : []));
 
   /** @type {uPlot.Options} */
@@ -175,6 +209,7 @@ function draw(element) {
       ),
     ],
     hooks: {
+      drawAxes: [(plot) => hatchGaps(plot, chart, step, hatching)],
       draw: chart.stacked ? [(plot) => fillSteps(plot, step, colours)] : [],
       setSelect: [zoom],
       setCursor: [
@@ -190,7 +225,7 @@ function draw(element) {
   const times = chart.times.map((time) => time + (chart.stacked ? 0 : step / 2));
   const plot = new uPlot(options, [times, ...(chart.stacked ? stack(shown) : shown)], element);
   Object.assign(plot.root, { role: "img", ariaLabel: `Chart: ${chart.title}` });
-  element.append(...parts);
+  element.append(box);
   const sizer = new ResizeObserver(() => plot.setSize({ width: element.clientWidth, height: HEIGHT }));
   sizer.observe(element);
   drawn.set(element, () => {

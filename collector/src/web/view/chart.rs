@@ -26,6 +26,7 @@ pub(in crate::web) struct Chart {
     stacked: bool,
     times: Vec<i64>,
     series: Vec<Series>,
+    gaps: Vec<bool>,
     #[serde(skip)]
     notes: Vec<String>,
     #[serde(skip)]
@@ -42,6 +43,7 @@ impl Chart {
             stacked: false,
             times,
             series: Vec::new(),
+            gaps: Vec::new(),
             notes: Vec::new(),
             empty,
         }
@@ -56,6 +58,11 @@ impl Chart {
     /// Draws the series as areas on top of each other.
     pub fn stacked(self) -> Self {
         Self { stacked: true, ..self }
+    }
+
+    /// Hatches each step that is marked, as one whose figures are incomplete.
+    pub fn gaps(self, gaps: Vec<bool>) -> Self {
+        Self { gaps, ..self }
     }
 
     pub fn notes(self, notes: &[String]) -> Self {

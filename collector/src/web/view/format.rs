@@ -2,6 +2,7 @@
 
 use chrono::{DateTime, Utc};
 
+use crate::enrich::Country;
 use crate::time::{DAY_S, HOUR_S, MINUTE_S, date_time};
 
 /// What stands for a figure that does not exist.
@@ -76,6 +77,26 @@ pub fn ago(at: DateTime<Utc>) -> String {
 /// `AS64500`, or `Unknown` for -1.
 pub fn asn(asn: i64) -> String {
     if asn < 0 { "Unknown".into() } else { format!("AS{asn}") }
+}
+
+/// A country's everyday name, where ISO 3166 has a formal one too long for a table.
+pub fn country(code: &str) -> &str {
+    match code {
+        "BO" => "Bolivia",
+        "CD" => "DR Congo",
+        "GB" => "United Kingdom",
+        "IR" => "Iran",
+        "KP" => "North Korea",
+        "KR" => "South Korea",
+        "LA" => "Laos",
+        "MD" => "Moldova",
+        "RU" => "Russia",
+        "TW" => "Taiwan",
+        "TZ" => "Tanzania",
+        "US" => "United States",
+        "VE" => "Venezuela",
+        _ => Country::from_code(code).and_then(Country::name).unwrap_or(code),
+    }
 }
 
 /// `probe_restarted` as `Probe restarted`.

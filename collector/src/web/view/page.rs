@@ -127,13 +127,16 @@ impl Page {
     }
 
     pub fn navigation(&self) -> [Tab; SECTIONS.len()] {
+        let holds = |path: &str| {
+            self.path.strip_prefix(path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        let section = SECTIONS.iter().map(|(path, ..)| *path).find(|path| holds(path));
+        // The drill-down pages belong to the overview.
+        let section = section.or(self.viewer.as_ref().map(|_| "/"));
         SECTIONS.map(|(path, label, has_range)| Tab {
             href: link(path, self.pairs().filter(|(name, _)| has_range && RANGE_PARAMETERS.contains(name))),
             label: label.into(),
-            current: self
-                .path
-                .strip_prefix(path)
-                .is_some_and(|rest| rest.is_empty() || rest.starts_with('/')),
+            current: section == Some(path),
             count: if path == "/alerts" { self.firing_count } else { 0 },
         })
     }

@@ -6,7 +6,7 @@ use axum::http::request::Parts;
 
 use super::page::Tab;
 use super::{Cell, Page, format, link};
-use crate::enrich::Country;
+
 use crate::query::{Dimension, Filter, Question, TrafficRow};
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
 use crate::web::App;
@@ -25,6 +25,8 @@ const PRESETS: [(&str, i64); 6] = [
 /// Each is a multiple of a stored resolution, so that a long chart reads few buckets.
 const STEPS_S: [i64; 6] = [MINUTE_S, 10 * MINUTE_S, HOUR_S, 6 * HOUR_S, DAY_S, 7 * DAY_S];
 const MAX_STEPS: i64 = 200;
+/// The rollups by ASN and by client are large at every resolution, so a day of them is read by the hour.
+const MAX_DETAILED_STEPS: i64 = 75;
 /// The start of the year 2200.
 const LATEST: i64 = 7_258_118_400;
 
@@ -76,7 +78,7 @@ impl Scope {
                     known.ok_or_else(|| Error::invalid("range", format!("must be {} or all", names())))?;
                 let to = time::ceil(now, MINUTE_S);
                 // A long range starts on a whole step, which spares reading its first minutes one by one.
-                (time::floor(to - length_s, step_s(*length_s)), to)
+                (time::floor(to - length_s, step_s(*length_s, MAX_STEPS)), to)
             }
         };
         let from = time::floor(from.clamp(0, LATEST), MINUTE_S);
@@ -91,7 +93,9 @@ impl Scope {
 
     /// The question for a chart: by time, in steps that suit the range, and by these keys.
     pub fn over_time(&self, keys: &[Dimension]) -> Question {
-        let step_s = Some(step_s(self.to - self.from));
+        let detailed = keys.iter().any(|key| matches!(key, Dimension::Asn | Dimension::Client))
+            || !(self.filter.asn.is_empty() && self.filter.client.is_empty());
+        let step_s = Some(step_s(self.to - self.from, if detailed { MAX_DETAILED_STEPS } else { MAX_STEPS }));
         Question { step_s, ..self.question().by(&[&[Dimension::Time], keys].concat()) }
     }
 
@@ -172,8 +176,10 @@ impl Scope {
     }
 
     pub fn country_cell(&self, code: &str) -> Cell {
-        let name = Country::from_code(code).and_then(Country::name).unwrap_or(code);
-        Cell::text(name).csv(code).link(self.drill_down(Dimension::Country, code)).class("clip")
+        Cell::text(format::country(code))
+            .csv(code)
+            .link(self.drill_down(Dimension::Country, code))
+            .class("clip")
     }
 
     /// The controls for the range and the filters. They keep the page's own parameters.
@@ -198,9 +204,9 @@ impl Scope {
     }
 }
 
-fn step_s(length_s: i64) -> i64 {
-    let fitting = STEPS_S.into_iter().find(|step_s| length_s / step_s <= MAX_STEPS);
-    fitting.unwrap_or_else(|| time::ceil(length_s / MAX_STEPS, DAY_S))
+fn step_s(length_s: i64, max_steps: i64) -> i64 {
+    let fitting = STEPS_S.into_iter().find(|step_s| length_s / step_s <= max_steps);
+    fitting.unwrap_or_else(|| time::ceil(length_s / max_steps, DAY_S))
 }
 
 #[derive(Template)]

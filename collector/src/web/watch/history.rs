@@ -97,13 +97,13 @@ impl History {
 
     /// The answer's own notes, and a word on gaps.
     pub fn notes(&self, timeline: &Timeline<'_>) -> Vec<String> {
-        let servers = Vec::from_iter(timeline.servers_with_gaps());
+        let servers = Vec::from_iter(timeline.gaps().servers);
         let named = match servers.len() {
             0 => return self.traffic.notes.clone(),
             1..=4 => servers.join(", "),
             count => format!("{} and {} more", servers[..3].join(", "), count - 3),
         };
-        let gaps = format!("Not watched for part of this range: {named}. Sums lack that traffic.");
+        let gaps = format!("Hatched where {named} went unwatched. Sums lack any traffic there.");
         [&self.traffic.notes[..], &[gaps]].concat()
     }
 }
@@ -143,6 +143,7 @@ fn leaders(lines: &[NamedLine]) -> (Vec<&NamedLine>, &[NamedLine]) {
 pub(super) fn rate_chart(title: &str, timeline: &Timeline<'_>, lines: &[NamedLine]) -> Chart {
     let mut chart = Chart::new(title, Unit::PerSecond, timeline.times.clone())
         .stacked()
+        .gaps(timeline.gaps().steps)
         .empty("No queries in this range.");
     let (busiest, rest) = leaders(lines);
     busiest.into_iter().for_each(|(name, line)| chart.series(name, line.rates.iter().copied()));

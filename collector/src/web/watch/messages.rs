@@ -43,7 +43,7 @@ pub(super) async fn tables(store: &Store, page: &Page, scope: &Scope) -> Result<
     let mut busiest = page.table("names", "Busiest names", &["Name", "#Queries, about", "#Share"]);
     for row in names.into_iter().take(page.row_limit("names", SHOWN)) {
         busiest.row([
-            Cell::text(row.label).class("mono wrap"),
+            Cell::text(row.label).class("mono wrap queried"),
             Cell::count(row.count),
             Cell::bar(row.count as f64 / queries),
         ]);

@@ -94,13 +94,17 @@ impl Ranking<'_> {
         answer: &Answer<TrafficRow>,
         advice: Option<&str>,
     ) -> Table {
-        let columns =
-            Vec::from_iter(keys.iter().map(|(_, name)| *name).chain(["#Queries", "#Share", "#RTT"]));
+        let columns = Vec::from_iter(
+            [keys[0].1, "#Queries", "#Share", "#RTT"].into_iter().chain(keys[1..].iter().map(|key| key.1)),
+        );
         let mut table = self.page.table(id, &format!("Top {id}"), &columns).notes(&answer.notes);
         if let Some(advice) = advice {
             return table.empty(advice);
         }
-        if answer.total_rows > answer.rows.len() {
+        if answer.approximate {
+            table = table.empty("None is among the fleet's busiest. Choose More for the exact list.");
+        }
+        if answer.approximate || answer.total_rows > answer.rows.len() {
             table = table.more("More", self.scope.link_with("/explore", &[("group_by", keys[0].0.name())]));
         }
         for row in &answer.rows {
@@ -109,7 +113,8 @@ impl Ranking<'_> {
                 Cell::bar(row.queries as f64 / self.queries as f64),
                 Cell::rtt(row.rtt_weighted_ms),
             ];
-            table.row(keys.iter().map(|(key, _)| self.scope.cell(*key, row)).chain(figures));
+            let mut keys = keys.iter().map(|(key, _)| self.scope.cell(*key, row));
+            table.row(keys.next().into_iter().chain(figures).chain(keys));
         }
         table
     }

@@ -112,7 +112,7 @@ async fn subject(store: &Store, page: &Page, scope: &Scope) -> Result<(String, S
         }
         ("/country", _, _, [code], _) => match Country::from_code(code) {
             Some(country) => {
-                (country.name().unwrap_or(country.code()).into(), country.region().unwrap_or_default().into())
+                (format::country(country.code()).into(), country.region().unwrap_or_default().into())
             }
             None => ("Unknown country".into(), String::new()),
         },
@@ -152,20 +152,24 @@ impl Traffic {
 fn figures(timeline: &Timeline<'_>, all: &Line, ipv6_queries: u64) -> Vec<Figure> {
     let (total, queries) = (&all.total, all.total.counts.queries);
     let rate = |rate: Option<f64>| rate.map_or(format::NONE.into(), format::compact);
-    let latest = timeline.times.iter().zip(&all.rates).rev().find_map(|(time, rate)| Some((*time, (*rate)?)));
-    let at = latest.map_or(String::new(), |(at, _)| time::date_time(at).format("at %H:%M; ").to_string());
     let peak = all.rates.iter().flatten().copied().reduce(f64::max);
+    let mut latest = Figure::new("Queries a second", format::NONE.into(), String::new());
+    if let Some(step) = all.rates.iter().rposition(Option::is_some) {
+        let at = time::date_time(timeline.times[step]).format("%H:%M");
+        latest.value = rate(all.rates[step]);
+        (latest.note, latest.class) = if timeline.gaps().steps[step] {
+            (format!("at {at}, without some servers"), "warning")
+        } else {
+            (format!("at {at}; peak {}", rate(peak)), "")
+        };
+    }
     let share = |part: u64| format::share(part as f64 / queries as f64);
     vec![
-        Figure::new(
-            "Queries a second",
-            rate(latest.map(|(_, rate)| rate)),
-            format!("{at}peak {}", rate(peak)),
-        ),
+        latest,
         Figure::new(
             "Queries",
             format::count(queries),
-            format!("{} a second on average", rate(all.mean_rate(timeline))),
+            format!("mean {} a second", rate(all.mean_rate(timeline))),
         ),
         Figure::new(
             "Weighted RTT",

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::query::{TallyRow, TrafficRow};
 use crate::store::block::Sums;
-use crate::time::floor;
+use crate::time::{MINUTE_S, floor};
 
 /// A location, and one of its servers or all of them.
 type Place<'a> = (&'a str, Option<&'a str>);
@@ -36,6 +36,7 @@ pub(super) struct Timeline<'a> {
     /// The start of each step.
     pub times: Vec<i64>,
     step_s: i64,
+    settled: i64,
     /// The seconds watched in each step. A location was watched for as long as any one of its servers.
     watched_s: HashMap<Place<'a>, Vec<f64>>,
     longest_s: Vec<f64>,
@@ -47,7 +48,7 @@ impl<'a> Timeline<'a> {
     pub fn new(from: i64, to: i64, step_s: i64, observed: &'a [TallyRow], settled: i64) -> Self {
         let times: Vec<_> = (floor(from, step_s)..to).step_by(step_s as usize).collect();
         let mut timeline =
-            Self { longest_s: vec![0.0; times.len()], times, step_s, watched_s: HashMap::new() };
+            Self { longest_s: vec![0.0; times.len()], times, step_s, settled, watched_s: HashMap::new() };
         for row in observed {
             let Some(step) = timeline.step(row.time) else { continue };
             let seconds = (row.count as f64 / 1e3).min(step_s as f64);
@@ -59,14 +60,14 @@ impl<'a> Timeline<'a> {
             }
             timeline.longest_s[step] = timeline.longest_s[step].max(seconds);
         }
-        timeline.leave_out_arriving_steps(settled);
+        timeline.leave_out_arriving_steps();
         timeline
     }
 
     /// A step that only some servers have delivered yet would look like a drop.
-    fn leave_out_arriving_steps(&mut self, settled: i64) {
+    fn leave_out_arriving_steps(&mut self) {
         let awaited = |step: usize| {
-            self.times[step] >= settled
+            self.times[step] >= self.settled
                 && self.watched_s.values().any(|steps| steps[step - 1] > 0.0 && steps[step] == 0.0)
         };
         if let Some(first) = (1..self.times.len()).find(|&step| awaited(step)) {
@@ -115,20 +116,30 @@ impl<'a> Timeline<'a> {
         line
     }
 
-    /// The servers that went unwatched after they had been watched, while others were: totals lack their
-    /// traffic there.
-    pub fn servers_with_gaps(&self) -> BTreeSet<&'a str> {
-        let has_gap = |steps: &[f64]| {
-            let since_first =
-                steps.iter().zip(&self.longest_s).take(self.times.len()).skip_while(|(own, _)| **own == 0.0);
-            since_first.into_iter().any(|(own, longest)| *own == 0.0 && *longest > 0.0)
-        };
-        self.watched_s
-            .iter()
-            .filter(|(_, steps)| has_gap(steps))
-            .filter_map(|((_, server), _)| *server)
-            .collect()
+    /// The steps in which a server that had been watched was not, or for a minute less than another.
+    pub fn gaps(&self) -> Gaps<'a> {
+        let mut gaps = Gaps { steps: vec![false; self.times.len()], servers: BTreeSet::new() };
+        for ((_, server), steps) in &self.watched_s {
+            let (Some(server), Some(first)) = (server, steps.iter().position(|&own| own > 0.0)) else {
+                continue;
+            };
+            for (step, &start) in self.times.iter().enumerate().skip(first + 1) {
+                let unwatched = steps[step] == 0.0 && start < self.settled;
+                let is_whole = start + self.step_s - MINUTE_S < self.settled;
+                if unwatched || (is_whole && self.longest_s[step] - steps[step] >= MINUTE_S as f64) {
+                    gaps.steps[step] = true;
+                    gaps.servers.insert(server);
+                }
+            }
+        }
+        gaps
     }
+}
+
+/// Where sums lack traffic that nobody saw.
+pub(super) struct Gaps<'a> {
+    pub steps: Vec<bool>,
+    pub servers: BTreeSet<&'a str>,
 }
 
 /// Rows by a key of theirs.
@@ -182,10 +193,19 @@ mod tests {
         let rows = [traffic(0, "ams", 60), traffic(0, "gru", 120), traffic(60, "ams", 60)];
         let waiting = Timeline::new(0, 120, 60, &observed, 60);
         assert_eq!(waiting.line(&rows, |_| true).rates, [Some(3.0)]);
-        assert!(waiting.servers_with_gaps().is_empty());
+        assert!(waiting.gaps().servers.is_empty());
 
         let settled = Timeline::new(0, 120, 60, &observed, 61);
         assert_eq!(settled.line(&rows, |_| true).rates, [Some(3.0), Some(1.0)]);
-        assert_eq!(Vec::from_iter(settled.servers_with_gaps()), ["gru"]);
+        let gaps = settled.gaps();
+        assert_eq!((gaps.steps, Vec::from_iter(gaps.servers)), (vec![false, true], vec!["gru"]));
+    }
+
+    #[test]
+    fn a_few_lost_minutes_mark_a_long_step_once_it_is_over() {
+        let observed = [(0, "ams", 600), (0, "gru", 600), (600, "ams", 600), (600, "gru", 480)];
+        let observed = observed.map(|(time, location, seconds)| watched(time, location, seconds * 1_000));
+        let gaps = |settled| Timeline::new(0, 1_200, 600, &observed, settled).gaps().steps;
+        assert_eq!([gaps(1_100), gaps(1_200)], [[false, false], [false, true]]);
     }
 }
