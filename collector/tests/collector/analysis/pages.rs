@@ -43,12 +43,10 @@ async fn every_page_and_report_answers_on_an_empty_collector_and_is_in_the_docum
 async fn the_pages_tell_of_a_withdrawal_and_keep_markup_as_text() {
     let fixture = world().await;
     for minute in 0..8 {
-        let near = [(1, "BR", 300, 10), (2, "BR", 100, 10)];
-        let far = [(1, "BR", 300, 210), (2, "BR", 100, 210)];
-        fixture
-            .answer(minute, "ams", &[&[(3, "NL", 400, 5)], if minute < 6 { &[][..] } else { &far }].concat())
-            .await;
-        fixture.answer(minute, "<i>sao", if minute < 6 { &near } else { &[] }).await;
+        let (home, near, far) = ((3, "NL", 400, 5), (1, "BR", 400, 10), (1, "BR", 400, 210));
+        let (ams, sao) = if minute < 6 { (vec![home], vec![near]) } else { (vec![home, far], Vec::new()) };
+        fixture.answer(minute, "ams", &ams).await;
+        fixture.answer(minute, "<i>sao", &sao).await;
     }
     let mut import = Import::default();
     import.add_file("list", &b"1,1,<i>IX"[..]).unwrap();
