@@ -69,23 +69,26 @@ impl LocationTest {
 impl Remote {
     /// Tries a location, which need not be stored.
     pub async fn try_location(&self, plan: &Plan) -> Trial {
-        let reach = async { read_configs(&self.link(plan)?, plan.link.kind).await };
-        let Err(error): Result<_, LinkError> = reach.await else { return Trial::Reached };
+        let port = plan.link.urls.first().and_then(Url::port_or_known_default);
+        let address = Address { port, ..plan.address.clone() };
         // Loopback addresses are taken to be plain, but a service there may have TLS turned on.
-        let guessed_plain = plan.address.url.is_none()
+        let guessed_plain = address.url.is_none()
             && plan.link.urls.iter().all(|url| url.scheme() == "http")
             && !plan.link.insecure_plain_http;
-        let may_need_pin = match error.kind() {
-            LinkErrorKind::Untrusted => true,
-            LinkErrorKind::Unreachable | LinkErrorKind::Timeout => guessed_plain,
-            LinkErrorKind::Denied => return Trial::Denied { message: error.to_string() },
-            _ => false,
-        };
-        let port = plan.link.urls.first().and_then(Url::port_or_known_default);
-        if may_need_pin && let Ok(fingerprint) = self.learn(&Address { port, ..plan.address.clone() }).await {
+        if guessed_plain && let Ok(fingerprint) = self.learn(&address).await {
             return Trial::Untrusted { fingerprint };
         }
-        Trial::Failed { message: error.to_string() }
+        let reach = async { read_configs(&self.link(plan)?, plan.link.kind).await };
+        let Err(error): Result<_, LinkError> = reach.await else { return Trial::Reached };
+        let message = error.to_string();
+        match error.kind() {
+            LinkErrorKind::Untrusted => match self.learn(&address).await {
+                Ok(fingerprint) => Trial::Untrusted { fingerprint },
+                Err(_) => Trial::Failed { message },
+            },
+            LinkErrorKind::Denied => Trial::Denied { message },
+            _ => Trial::Failed { message },
+        }
     }
 
     /// The fingerprint that a server shows to the collector. Nothing is sent to it.

@@ -217,7 +217,7 @@ fn try_a_cluster(browser: &Browser, servers: &Servers) {
     browser.expect(".results .badge", "Failed");
     browser.inspect("cluster-test");
     browser.follow("#save");
-    browser.expect("#live .notice", "Export is waiting");
+    browser.expect("#live dt", "Windows in the outbox");
     browser.inspect("cluster");
 }
 

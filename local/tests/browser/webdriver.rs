@@ -16,7 +16,7 @@ use url::Url;
 const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
 const WIDE: u32 = 1280;
 const NARROW: u32 = 375;
-const FLAGS: [&str; 10] = [
+const FLAGS: [&str; 11] = [
     "--headless",
     "--disable-gpu",
     "--disable-quic",
@@ -25,6 +25,7 @@ const FLAGS: [&str; 10] = [
     "--disable-component-update",
     "--disable-sync",
     "--disable-dev-shm-usage",
+    "--hide-scrollbars",
     "--no-proxy-server",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ];
