@@ -66,7 +66,7 @@ thresholds! {
     /// Sources a minute beyond the usual, at the least
     flood_min_sources: u32 = 500, 1..=1_000_000_000, Some(Kind::SourceFlood);
     /// Times the usual queries for the time of day
-    surge_factor: f64 = 2.0, 1.2..=1000, Some(Kind::TrafficSurge);
+    surge_factor: f64 = 2.5, 1.2..=1000, Some(Kind::TrafficSurge);
     /// Percent below the usual queries for the time of day
     drop_percent: f64 = 50.0, 10..=99, Some(Kind::TrafficDrop);
     /// Percentage points above the usual share of responses

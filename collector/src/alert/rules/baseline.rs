@@ -16,6 +16,8 @@ const MAX_NAMES: usize = 200;
 const FORGET_SERVER_S: i64 = 10 * MINUTE_S;
 /// A minute counts as whole when this much of the traffic was watched.
 pub(super) const WHOLE: f64 = 0.9;
+/// A handshake that lost a packet takes at least the initial timeout (RFC 6298, section 2.1).
+pub(super) const RETRANSMIT_US: u32 = 1_000_000;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -48,6 +50,7 @@ pub(super) struct Network {
 pub(super) fn typical_rtt_ms(rtt: &Rtt) -> Option<f64> {
     let (sum_us, samples) = match rtt.samples {
         0 => return None,
+        1 if rtt.max_us >= RETRANSMIT_US => return None,
         1 => (rtt.sum_us, 1),
         samples => (rtt.sum_us.saturating_sub(rtt.max_us.into()), samples - 1),
     };

@@ -11,6 +11,7 @@ use crate::store::part::{EncodedPart, Summary};
 
 const SERVFAIL: u32 = 2;
 const NXDOMAIN: u32 = 3;
+const MIN_DROPPED_PACKETS: f64 = 20.0;
 
 /// A location or server that is absent is a gap, and not zero traffic.
 #[derive(Debug, Clone, Default)]
@@ -45,7 +46,12 @@ pub struct ServerMinute {
 
 impl ServerMinute {
     pub(super) fn dropped_share(&self) -> f64 {
-        self.dropped_packets / (self.packets + self.dropped_packets).max(1.0)
+        // A few stray drops would be all the packets of an idle server.
+        if self.dropped_packets < MIN_DROPPED_PACKETS {
+            0.0
+        } else {
+            self.dropped_packets / (self.packets + self.dropped_packets)
+        }
     }
 
     /// How much of its traffic the probe saw, from 0 to 1.

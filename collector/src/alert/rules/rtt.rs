@@ -3,7 +3,9 @@
 //! Each network is compared with itself, so a change in who is asking is not a regression. The minute's own
 //! samples are used, because the estimates behind the weighted RTT may be a day old.
 
-use super::baseline::typical_rtt_ms;
+use catchment_protocol::window::Rtt;
+
+use super::baseline::{RETRANSMIT_US, typical_rtt_ms};
 use super::evidence::{largest, percent};
 use super::{Scene, Verdict};
 use crate::alert::{Finding, NetworkEvidence};
@@ -17,6 +19,15 @@ struct Slower {
     queries: f64,
     rtt_ms: f64,
     usual_ms: f64,
+}
+
+/// Whether a few lost packets explain a rise. They do not if even the fastest sample is above `slow_ms`.
+fn is_packet_loss(rtt: &Rtt, rise_ms: f64, slow_ms: f64) -> bool {
+    let samples = rtt.samples as f64;
+    let ordinary_losses = 3.0 + samples / 50.0;
+    rtt.max_us >= RETRANSMIT_US
+        && f64::from(rtt.min_us) / 1000.0 < slow_ms
+        && rise_ms * samples < ordinary_losses * f64::from(rtt.max_us) / 1000.0
 }
 
 impl Scene<'_> {
@@ -33,7 +44,10 @@ impl Scene<'_> {
             }
             samples = samples.saturating_add(counts.rtt.samples);
             let least = settings.rtt_rise_ms.max(usual.mean() * settings.rtt_rise_percent / 100.0);
-            if rtt_ms - usual.mean() >= least.max(NOISE_FACTOR * usual.noise()) {
+            let rise_ms = rtt_ms - usual.mean();
+            if rise_ms >= least.max(NOISE_FACTOR * usual.noise())
+                && !is_packet_loss(&counts.rtt, rise_ms, usual.mean() + least / 2.0)
+            {
                 slower_samples = slower_samples.saturating_add(counts.rtt.samples);
                 slower.push(Slower { asn, queries: network.queries.mean(), rtt_ms, usual_ms: usual.mean() });
             }

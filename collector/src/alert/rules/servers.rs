@@ -6,7 +6,6 @@ use super::minute::ServerMinute;
 use super::{Scene, Verdict};
 use crate::alert::{Finding, NetworkEvidence};
 
-const MIN_DROPPED_PACKETS: f64 = 20.0;
 /// A server with less than this of an equal part is on standby, and no measure for the others.
 const STANDBY_WEIGHT: f64 = 0.05;
 
@@ -30,8 +29,7 @@ impl Member<'_> {
 impl<'a> Scene<'a> {
     pub(super) fn capture_drops(&self, name: &str, server: &ServerMinute) -> Verdict {
         let share = server.dropped_share();
-        if share < self.settings.capture_drop_percent / 100.0 || server.dropped_packets < MIN_DROPPED_PACKETS
-        {
+        if share < self.settings.capture_drop_percent / 100.0 {
             return Verdict::Fine;
         }
         let summary = format!(
@@ -85,7 +83,7 @@ impl<'a> Scene<'a> {
             let summary = format!(
                 "{} takes {} of the queries at {}, where its part is {}.",
                 member.name,
-                percent(member.now.queries / queries),
+                if member.now.queries == 0.0 { "none".into() } else { percent(member.now.queries / queries) },
                 self.name,
                 percent(due)
             );

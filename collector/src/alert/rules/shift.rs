@@ -23,6 +23,8 @@ const STARK_SHARE: f64 = 0.5;
 const STARK_BASELINE_MINUTES: u32 = 2;
 /// A location that has drawn this share of its traffic from others has shifted, however little each lost.
 const DRAWN_SHARE: f64 = 1.0 / 3.0;
+/// A collapse is a shift, and not a drop, if this share of it is found at other locations.
+const FOUND_SHARE: f64 = 0.4;
 /// The location that lost is blamed, unless another drew this many times as much.
 const SOURCE_PREFERENCE: f64 = 1.2;
 
@@ -128,6 +130,13 @@ impl Scene<'_> {
         Some(now - usual.mean()).filter(|gain| *gain > NOISE_FACTOR * usual.noise()).unwrap_or(0.0)
     }
 
+    /// When traffic vanishes, chance alone makes a little of it seem to turn up elsewhere.
+    fn is_believed_to_lose(&self, moved: f64) -> bool {
+        let mostly_vanished =
+            self.has_collapsed() && moved < FOUND_SHARE * (self.usual.usual_queries() - self.queries);
+        !mostly_vanished && (self.is_well_known() || self.is_shifted_by_losing(moved))
+    }
+
     fn is_shifted_by_losing(&self, queries: f64) -> bool {
         let least = if self.is_well_known() { 0.0 } else { STARK_SHARE };
         let share = (self.settings.shift_percent / 100.0).max(least);
@@ -170,9 +179,7 @@ fn flows(scenes: &[Scene<'_>]) -> Vec<Flow> {
         }
     }
     let lost = totals(&flows, |flow| flow.from);
-    flows.retain(|flow| {
-        scenes[flow.from].is_well_known() || scenes[flow.from].is_shifted_by_losing(lost[&flow.from])
-    });
+    flows.retain(|flow| scenes[flow.from].is_believed_to_lose(lost[&flow.from]));
     flows
 }
 

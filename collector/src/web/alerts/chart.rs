@@ -13,7 +13,7 @@ use crate::time::{self, HOUR_S, MINUTE_S};
 use crate::web::{Chart, Unit};
 
 const BEFORE_S: i64 = 30 * MINUTE_S;
-const AFTER_S: i64 = 10 * MINUTE_S;
+const AFTER_S: i64 = 2 * MINUTE_S;
 const LONGEST_S: i64 = 6 * HOUR_S;
 const MAX_LOCATIONS: usize = 8;
 
