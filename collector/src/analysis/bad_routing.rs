@@ -71,6 +71,7 @@ pub struct Evidence {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
+#[schema(as = RoutingFinding)]
 pub struct Finding {
     pub kind: Fault,
     pub asn: u32,
@@ -142,10 +143,14 @@ impl<'a> Judge<'a> {
         let (mut far, mut one_location) = (Vec::new(), Vec::new());
         for (_, network) in self.routes.networks().filter(|&(asn, _)| has_asn(self.filter, asn)) {
             let queries = total(network.iter().map(|route| &route.sums)).counts.queries;
-            for country in network.chunk_by(|a, b| a.country == b.country) {
-                far.extend(country.iter().filter_map(|route| self.served_far(route, country, queries)));
+            let worldwide = self.one_location(network, queries);
+            // Its countries would say the same again, and crowd out every other network.
+            if worldwide.is_none() || !self.filter.asn.is_empty() || !self.filter.country.is_empty() {
+                for country in network.chunk_by(|a, b| a.country == b.country) {
+                    far.extend(country.iter().filter_map(|route| self.served_far(route, country, queries)));
+                }
             }
-            one_location.extend(self.one_location(network, queries));
+            one_location.extend(worldwide);
         }
         let total_rows = far.len() + one_location.len();
         let worst_first = |a: &Finding, b: &Finding| {

@@ -14,7 +14,7 @@ use crate::store::span::{Day, Span, cover, widen};
 use crate::store::{Catalog, Store};
 use crate::time::{DAY_S, MINUTE_S, ceil, date_time, floor};
 
-/// A page reads about this many stored rows in a tenth of a second.
+/// The most stored rows that a page reads for detail that nobody asked for.
 const QUICK_ROWS: i64 = 1_000_000;
 /// Shards of client detail are read together while they have fewer stored rows than this.
 const ROWS_PER_PASS: i64 = 400_000;
@@ -104,10 +104,11 @@ impl Scan {
         for pass in 0..passes {
             let bound = |pass| (i64::from(cube.shards()) * pass / passes) as u8;
             let shards = bound(pass)..bound(pass + 1);
-            let of_pass = segments.iter().filter(|segment| shards.contains(&segment.shard));
-            self.snapshot
-                .scan_segments(&Vec::from_iter(of_pass.map(|segment| segment.id)), &mut adder)
-                .await?;
+            // A shard at a time, so that the sums being added to stay in the processor's cache.
+            for shard in shards.clone() {
+                let ids = segments.iter().filter(|segment| segment.shard == shard).map(|segment| segment.id);
+                self.snapshot.scan_segments(&ids.collect::<Vec<_>>(), &mut adder).await?;
+            }
             adder.shards = (passes > 1).then_some(shards);
             for span in &self.spans {
                 self.snapshot.scan_pending_parts(span.from, span.to, &mut adder).await?;

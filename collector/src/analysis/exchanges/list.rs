@@ -11,7 +11,10 @@ use super::import::printable;
 use super::presence::parse_asn;
 
 const COLUMNS: [&str; 3] = ["id", "asn", "location"];
+const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 const MAX_LINES: usize = 1_000_000;
+/// How far down the heading is looked for.
+const MAX_TITLE_LINES: usize = 10;
 /// An exchange that comes without an id of its own gets one from here up, far above PeeringDB's.
 const FIRST_MADE_ID: u32 = 1_000_000_000;
 
@@ -25,8 +28,12 @@ pub(super) struct Listed {
 pub(super) fn read(text: &str) -> anyhow::Result<Vec<Listed>> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let is_data = |line: &str| !line.is_empty() && !line.starts_with('#') && !line.starts_with("sep=");
+    let is_heading = |line: &str| heading(&line.split(DELIMITERS).collect()).is_some();
+    let title_lines = text.lines().take(MAX_TITLE_LINES).position(|line| is_data(line) && is_heading(line));
+    let title_lines = title_lines.unwrap_or(0);
+    let text: String = text.split_inclusive('\n').skip(title_lines).collect();
     let first = text.lines().map(str::trim).find(|line| is_data(line)).unwrap_or_default();
-    let delimiter = first.bytes().find(|byte| b",;\t|".contains(byte)).unwrap_or(b',');
+    let delimiter = first.bytes().find(|&byte| DELIMITERS.contains(&byte.into())).unwrap_or(b',');
     let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
@@ -45,7 +52,7 @@ pub(super) fn read(text: &str) -> anyhow::Result<Vec<Listed>> {
                 continue;
             }
         }
-        let line = record.position().map_or(0, csv::Position::line);
+        let line = record.position().map_or(0, csv::Position::line) + title_lines as u64;
         let expected = || format!("line {line} is not id,asn,location, such as 297,2602,LU-CIX");
         listed.push(row(&record, columns.unwrap_or_default()).with_context(expected)?);
         ensure!(listed.len() <= MAX_LINES, "it has over {MAX_LINES} lines");
@@ -67,6 +74,8 @@ fn row(record: &StringRecord, columns: [usize; 3]) -> Option<Listed> {
     let [id, asn, name] = columns.map(|column| record.get(column).map(bare));
     // A name of several lines is a quote that was never closed, and has swallowed the lines after it.
     let name = name.filter(|name| !name.is_empty() && !name.contains('\n'))?;
+    // A data frame with a gap in a column writes that column's whole numbers as `297.0`.
+    let [id, asn] = [id, asn].map(|number| number.map(|text| text.strip_suffix(".0").unwrap_or(text)));
     let id = if id?.is_empty() { None } else { Some(id?.parse().ok()?) };
     Some(Listed { id, asn: parse_asn(asn?)?, name: printable(name) })
 }

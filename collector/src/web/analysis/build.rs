@@ -45,11 +45,11 @@ pub(super) async fn page(
 
     let columns = [
         "Exchange",
-        "Place",
-        "Already there",
-        "#ASNs",
         "#Queries",
         "#Share",
+        "#ASNs",
+        "Place",
+        "Already there",
         "#New queries",
         "#Weighted RTT",
         "#Coverage",
@@ -68,15 +68,15 @@ pub(super) async fn page(
             .map(|slowest| Cell::text(&slowest.anycast).detail(rtt_words(&slowest.figures)));
         let cells = [
             Cell::text(&row.exchange.name).class("name"),
+            Cell::count(row.figures.queries),
+            Cell::bar(row.share),
+            Cell::count(row.asns as u64),
             Cell::text(row.exchange.place()).class("muted nowrap"),
             if row.locations.is_empty() {
                 Cell::text("")
             } else {
                 Cell::badge(row.locations.join(", "), Tone::Good)
             },
-            Cell::count(row.asns as u64),
-            Cell::count(row.figures.queries),
-            Cell::bar(row.share),
             Cell::count(row.new_queries),
             rtt,
             coverage,

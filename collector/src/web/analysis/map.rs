@@ -27,6 +27,15 @@ const RTT_BANDS: [(f64, &str); 6] = [
 ];
 /// Further locations share one grey.
 const LOCATION_COLOURS: usize = 16;
+/// The part of the map that shows each region.
+const VIEWS: [(&str, &str); 5] = [
+    ("Africa", "700 200 600 640"),
+    ("Americas", "0 0 900 943"),
+    ("Asia", "1040 90 820 520"),
+    ("Europe", "780 20 500 240"),
+    ("Oceania", "1500 490 500 400"),
+];
+const WORLD_VIEW: &str = "0 0 2000 943";
 const NO_RTT: &str = "unmeasured";
 
 struct Shape {
@@ -39,6 +48,7 @@ struct Shape {
 #[derive(Template)]
 #[template(path = "analysis/map.html")]
 pub(super) struct Map {
+    view: &'static str,
     /// The outlines of the countries without traffic, as one path.
     quiet: String,
     shapes: Vec<Shape>,
@@ -86,8 +96,15 @@ impl Map {
                 RTT_BANDS.iter().enumerate().map(|(band, &(_, name))| (format!("rtt-{band}"), name.into()));
             bands.chain([(NO_RTT.into(), "not measured".into())]).collect()
         };
-        Self { quiet, shapes, legend }
+        Self { view: view(countries), quiet, shapes, legend }
     }
+}
+
+/// One region, if all traffic with a known region is from there.
+fn view(countries: &Catchments) -> &'static str {
+    let mut regions = countries.rows.iter().filter_map(|row| Country::from_code(&row.origin)?.region());
+    let only = regions.next().filter(|&first| regions.all(|region| region == first));
+    VIEWS.into_iter().find(|&(region, _)| Some(region) == only).map_or(WORLD_VIEW, |(_, view)| view)
 }
 
 fn title(row: &CatchmentRow) -> String {

@@ -131,7 +131,7 @@ fn chart(series: &Answer<TrafficRow>) -> Chart {
     }
     let (from, to) = (time::floor(series.from.timestamp(), step_s), series.to.timestamp());
     let times: Vec<_> = (from..to).step_by(step_s as usize).collect();
-    let mut chart = Chart::new("Each location's share of the queries", Unit::Share, times.clone()).stacked();
+    let mut chart = Chart::new("Share by location", Unit::Share, times.clone()).stacked();
     for (location, queries) in locations {
         chart.series(
             location,
@@ -192,7 +192,7 @@ fn networks(page: &Page, scope: &Scope, report: &WhatMoved) -> Table {
             Cell::badge(format!("{ms:+.0} ms"), tone).csv(format!("{ms:.3}"))
         });
         let start = [
-            scope.asn_cell(row.asn, row.as_name.as_deref()).class("name"),
+            scope.asn_cell(row.asn, row.as_name.as_deref()),
             Cell::text(&row.from).class("nowrap"),
             Cell::text(&row.to).class("nowrap"),
             Cell::count(row.queries),

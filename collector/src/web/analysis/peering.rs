@@ -42,12 +42,12 @@ pub(super) async fn page(
     let tables = report.locations.iter().map(|LocationExchanges { location, exchanges }| {
         let columns = [
             "Network",
-            "Mostly from",
-            "Answered by",
+            "#Query-ms at stake",
             "#Slow queries",
             "#Weighted RTT",
             "#Coverage",
-            "#Query-ms at stake",
+            "Top country",
+            "Answered by",
             "Meets at",
             "Route server",
         ];
@@ -86,14 +86,14 @@ fn cells(row: &Prospect, scope: &Scope) -> [Cell; 9] {
         None => Cell::none(),
     };
     [
-        scope.asn_cell(row.asn.into(), row.as_name.as_deref()).class("name"),
-        row.country.as_deref().map_or_else(Cell::none, |code| scope.country_cell(code)),
-        Cell::text(&row.answered_by).class("nowrap"),
+        scope.asn_cell(row.asn.into(), row.as_name.as_deref()),
+        Cell::number(row.query_ms_at_stake).class("strong"),
         Cell::count(row.figures.queries),
         rtt,
         coverage,
-        Cell::number(row.query_ms_at_stake).class("strong"),
-        Cell::text(names(|_| true)).class("wrap"),
+        row.country.as_deref().map_or_else(Cell::none, |code| scope.country_cell(code)),
+        Cell::text(&row.answered_by).class("name"),
+        Cell::text(names(|_| true)).class("meetings"),
         route_server,
     ]
 }

@@ -6,10 +6,11 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
-use super::{options, rtt_cells, rtt_words};
+use super::{options, rtt_cells};
 use crate::analysis::bad_routing::{self, BadRouting, Evidence, Fault, Finding, Options, Witness};
 use crate::analysis::{Figures, check_places};
 use crate::enrich::Country;
+use crate::query::Dimension;
 use crate::web::{Cell, Page, Scope, Table, Tone, format};
 use crate::{Collector, Result};
 
@@ -55,35 +56,32 @@ pub(super) async fn page(
 
     let columns = [
         "Network",
-        "Finding",
+        "#Excess query-ms",
         "Country",
         "Answered by",
         "#Queries",
         "#Weighted RTT",
         "#Coverage",
-        "#Excess query-ms",
-        "Evidence",
+        "Faster location",
+        "#RTT there",
+        "#Coverage there",
     ];
-    let mut table = page
-        .table("routing", "All findings", &columns)
-        .about("Excess is queries times the RTT beyond that of the faster location: the most that a cure could save.");
+    let about = "Excess is queries times the RTT beyond that of the faster location: the most that a cure could save.";
+    let mut table = page.table("routing", "All findings", &columns).about(about);
     for finding in &report.rows {
-        let [rtt, coverage] = rtt_cells(finding.figures);
-        let evidence = finding
-            .evidence
-            .iter()
-            .map(|evidence| format!("{}: {}", label(evidence, finding), rtt_words(&evidence.figures)));
-        table.row([
-            scope.asn_cell(finding.asn.into(), finding.as_name.as_deref()).class("name"),
-            kind(finding),
-            finding.country.as_deref().map_or_else(Cell::none, |code| scope.country_cell(code)),
-            Cell::text(&finding.location).class("nowrap"),
+        let country = match (&finding.country, finding.kind) {
+            (Some(code), _) => Cell::text(code).link(scope.drill_down(Dimension::Country, code)),
+            (None, Fault::OneLocation) => Cell::badge("Worldwide", Tone::Warning),
+            (None, Fault::ServedFar) => Cell::none(),
+        };
+        let start = [
+            scope.asn_cell(finding.asn.into(), finding.as_name.as_deref()),
+            Cell::number(finding.excess_query_ms).class("strong"),
+            country,
+            Cell::text(&finding.location).class("name"),
             Cell::count(finding.figures.queries),
-            rtt,
-            coverage,
-            Cell::number(finding.excess_query_ms),
-            Cell::text(evidence.collect::<Vec<_>>().join("\n")).class("lines muted"),
-        ]);
+        ];
+        table.row(start.into_iter().chain(rtt_cells(finding.figures)).chain(faster_cells(finding, &page)));
     }
     let cut = (report.total_rows > report.rows.len())
         .then(|| format!("The worst of {}. The CSV has more.", report.total_rows));
@@ -95,6 +93,17 @@ pub(super) async fn page(
         cards,
         table: table.notes(cut.as_slice()),
     })
+}
+
+fn faster_cells(finding: &Finding, page: &Page) -> [Cell; 3] {
+    let Some(evidence) = finding.evidence.iter().find(|evidence| evidence.kind != Witness::Region) else {
+        let by_country =
+            Cell::text("See its countries").link(page.link_with("asn", &finding.asn.to_string()));
+        return [by_country.csv("").class("nowrap"), Cell::none(), Cell::none()];
+    };
+    let whom = if evidence.kind == Witness::SameNetwork { "for this network" } else { "for its country" };
+    let [rtt, coverage] = rtt_cells(evidence.figures);
+    [Cell::text(&evidence.location).detail(whom).class("name"), rtt, coverage]
 }
 
 fn kind(finding: &Finding) -> Cell {

@@ -80,7 +80,7 @@ async fn a_csv_loads_however_it_was_saved_and_whatever_its_ids_number() {
     let fixture = Fixture::new().await;
     let forms = [
         "id,asn,location\n1,10,Zürich IX\n1,20,Zürich IX\n1,10,Zürich IX\n2,10,Two\n".into(),
-        "1,10,Zürich IX\r\n2,20,Zürich IX\r\n3,10,Two".into(),
+        "1,10,Zürich IX\r\n2,20.0,Zürich IX\r\n3,10,Two".into(),
         utf16(
             "sep=;\r\nMembers\r\nLocation;ASN;ID;note\r\n Zürich IX ; AS10;1;\r\n;;;\r\n\"Zürich IX\";20;1;x\r\nTwo;10;2;\r\n",
         ),

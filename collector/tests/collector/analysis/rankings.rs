@@ -217,10 +217,14 @@ async fn bad_routing_agrees_with_a_naive_search() {
         }
         expected.sort_by(|a, b| b.0.total_cmp(&a.0));
 
-        let mut found = bad_routing::report(fixture.db(), &question(""), bad_routing::Options::default())
-            .await
-            .unwrap()
-            .rows;
+        let mut found = bad_routing::report(
+            fixture.db(),
+            &question(&format!("country={}", COUNTRIES.join(","))),
+            bad_routing::Options::default(),
+        )
+        .await
+        .unwrap()
+        .rows;
         found.retain(|finding| finding.kind == Fault::ServedFar);
         assert!(found.len() > 5);
         let found: Vec<_> = found.iter().map(|row| (row.asn, &*row.location)).collect();

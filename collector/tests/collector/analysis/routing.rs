@@ -57,8 +57,9 @@ async fn a_worldwide_network_on_one_location_is_flagged_only_if_there_are_others
     assert_eq!(findings(&fixture, "").await, []);
 
     fixture.answer(0, "sao", &[(2, "BR", 400, 20)]).await;
-    let mut found = findings(&fixture, "").await;
-    found.retain(|finding| finding.kind == Fault::OneLocation);
+    let found = findings(&fixture, "").await;
+    let kinds: Vec<_> = findings(&fixture, "asn=1").await.iter().map(|finding| finding.kind).collect();
+    assert_eq!(kinds, [Fault::OneLocation, Fault::ServedFar]);
     // (500 × 10 + 300 × 200 + 200 × 240) ÷ 1,000, and only Brazil is known to do better: 300 × (200 − 20).
     let rows: Vec<_> =
         found.iter().map(|row| (row.asn, &*row.location, row.figures, row.excess_query_ms)).collect();
