@@ -17,7 +17,7 @@ use crate::time::{DAY_S, MINUTE_S, ceil, date_time, floor};
 /// The most stored rows that a page reads for detail that nobody asked for.
 const QUICK_ROWS: i64 = 1_000_000;
 /// Shards of client detail are read together while they have fewer stored rows than this.
-const ROWS_PER_PASS: i64 = 400_000;
+const ROWS_PER_PASS: i64 = 50_000;
 
 /// Whether a page can afford to split this question's networks by anycast or by RTT.
 pub(crate) async fn is_quick_in_detail(store: &Store, question: &Question) -> Result<bool> {

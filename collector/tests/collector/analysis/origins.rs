@@ -3,9 +3,10 @@ use catchment_collector::analysis::{catchments, clients};
 use catchment_collector::query::Question;
 use catchment_collector::store::Retention;
 use catchment_collector::time::{self, DAY_S};
+use catchment_protocol::window::Window;
 
 use super::world::{figures, world};
-use crate::harness::{Fixture, MIDNIGHT, question, window};
+use crate::harness::{Fixture, MIDNIGHT, WindowBuilder, question, window};
 
 async fn two_regions() -> Fixture {
     let fixture = world().await;
@@ -93,7 +94,7 @@ async fn the_export_has_the_fixed_columns_with_rtts_in_seconds_and_folded_rows()
             .row("198.51.100.7", "a4", 10, &[16 + 16 * minute as u32])
             .row("2001:db8::1", "b6", 3, &[])
             .row("100.64.0.0/24", "a4", 5, &[])
-            .row("overflow", "a4", 100, &[]);
+            .row("*", "a4", 100, &[]);
         fixture.store("ams", "=ns1", rows).await;
     }
     let expected = "server,ipv,asn,country_code,region,sub_region,country_name,src,anycast,cnt,rtt_mean,rtt_count\n\
@@ -138,21 +139,21 @@ async fn the_export_agrees_with_the_traffic_api_under_every_filter_and_after_age
 
 #[tokio::test]
 async fn the_export_gives_each_client_once_when_it_takes_several_passes() {
-    const CLIENTS: u32 = 45_000;
+    const CLIENTS: u32 = 26_000;
     let fixture = Fixture::new().await;
-    let mut rows = window(0).row("overflow", "a4", 5, &[]);
+    let mut rows = window(0).row("*", "a4", 5, &[]);
     for client in 0..CLIENTS {
         rows =
             rows.row(&std::net::Ipv4Addr::from_bits(0x0a00_0001 + (client << 8)).to_string(), "a4", 1, &[]);
     }
-    for hour in 0..10 {
-        if hour == 9 {
+    for hour in 0..3 {
+        if hour == 2 {
             fixture.db().roll_up(time::now() + DAY_S).await.unwrap();
         }
-        let mut copy = window(0);
-        copy.0 = catchment_protocol::window::Window { start: MIDNIGHT + hour * 3_600, ..rows.0.clone() };
-        fixture.store("ams", "ns1", copy).await;
+        fixture
+            .store("ams", "ns1", WindowBuilder(Window { start: MIDNIGHT + hour * 3_600, ..rows.0.clone() }))
+            .await;
     }
-    let expected = (CLIENTS as usize + 1, u64::from(CLIENTS + 5) * 10);
+    let expected = (CLIENTS as usize + 1, u64::from(CLIENTS + 5) * 3);
     assert_eq!(totals(&export(&fixture, &question("")).await), expected);
 }
