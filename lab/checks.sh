@@ -78,3 +78,29 @@ check_rule_metrics() {
         "$(comm -23 <(grep -oE 'catchment_\w+' "$checkout/deploy/prometheus/rules.yml" | sort -u) \
             <(grep -oE '^catchment_\w+' "$work/metrics" | sort -u) | xargs -r echo | grep . || echo none)" none
 }
+
+minute() { date -u -d "@$1" +%FT%TZ; }
+send_until() { while ((EPOCHSECONDS < $1)); do send_paced_round; done; }
+
+shift_alerts() {
+    api alerts | jq -r '.rows[] | select(.kind == "catchment_shift") | .findings[].networks[]
+        | "AS\(.asn) from \(.from_location) to \(.to_location)"'
+}
+
+check_withdrawal() {
+    # The rule for shifts learns from two whole minutes, and fires after two more.
+    local withdrawn=$(((EPOCHSECONDS / 60 + 3) * 60))
+    say "sending steady traffic for $((withdrawn - EPOCHSECONDS)) s, for the alert rules to learn from"
+    send_until $withdrawn
+    expect "shift alerts before the withdrawal" "$(shift_alerts | wc -l)" 0
+
+    route_lon delete
+    say "lon's route is withdrawn; waiting about two minutes for the alert"
+    until [[ -n $(shift_alerts) ]] || ((EPOCHSECONDS > withdrawn + 360)); do send_paced_round; done
+    expect "the alert" "$(shift_alerts)" "AS$far_asn from lon to ams"
+    say "it says: $(api alerts | jq -r '.rows[] | select(.kind == "catchment_shift") | .summary')"
+
+    expect "the far clients' location before" "$(names location "asn=$far_asn&to=$(minute $withdrawn)")" lon
+    expect "the far clients' location after" "$(names location "asn=$far_asn&from=$(minute $((withdrawn + 60)))")" ams
+    expect_totals
+}

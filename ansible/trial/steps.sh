@@ -97,9 +97,18 @@ expect_firewalls() {
 
 capabilities() { inside "$1" awk '/^CapEff/ { print $2 }' "/proc/$(state "$1" "$2" MainPID)/status"; }
 
+expect_sign_in() {
+    local password jar=(--cookie "$work/cookies" --cookie-jar "$work/cookies")
+    password=$(inside monitor cat /etc/catchment/collector-credentials/password)
+    web /sign-in "${jar[@]}" --header 'Origin: https://198.51.100.10:8053' \
+        --data name=admin --data-urlencode "password=$password" >/dev/null
+    expect "the overview, signed in with the first password" \
+        "$(web / "${jar[@]}" --output /dev/null --write-out '%{http_code}')" 200
+}
+
 try_install() {
     play install site.yml
-    : "${api_token:=$(collector token create trial | tail -n 1)}"
+    api_token=$(collector token create trial)
     send_once
     expect_all_counted
     expect "the anycasts were pushed" "$(api 'traffic?group_by=anycast' | jq -r '[.rows[].anycast] | unique | join(" ")')" "a4 a6"
@@ -118,6 +127,7 @@ try_second_run() {
 
 try_reboot() {
     say "rebooting ams1"
+    burst ams1
     reboot_machine ams1
     expect_soon "the middleware came back" active state ams1 middleware ActiveState
     expect_soon "the probe came back" active state ams1 probe ActiveState

@@ -1,6 +1,6 @@
 ---
 # A probe keeps its windows in memory. It waits for the last one itself, when it is told to stop.
-- name: Wait until the probe has no unread window
+- name: Wait until the probe's backlog is pulled
   ansible.builtin.script: await probe {{ catchment_patience_s | int }} drained
   changed_when: false
   when:
