@@ -3,29 +3,23 @@
 # shellcheck disable=SC2154
 
 far_asn=64497
-round_s=5
 
-# Every client asks over UDP and over TCP. Each line of $work/sent is an address and what it sent.
-send_round() {
-    local host address server askers=()
+# send DNSPERF-OPTION...: all clients ask at once. Each line of $work/sent is an address and what it sent.
+send() {
+    local host address server count askers=()
     for host in near far; do
         for address in $(clients $host); do
             server=${service[0]}
             [[ $address != *:* ]] || server=${service[1]}
-            {
-                udp=$(ask $host "$address" "$server" udp 5) && tcp=$(ask $host "$address" "$server" tcp 1) &&
-                    echo "$address $((udp + tcp))" >>"$work/sent"
-            } &
+            { count=$(ask $host "$address" "$server" "$@") && echo "$address $count" >>"$work/sent"; } &
             askers+=($!)
         done
     done
     for asker in "${askers[@]}"; do wait "$asker" || fail "dnsperf failed"; done
 }
 
-send_paced_round() {
-    send_round
-    sleep $((round_s - EPOCHSECONDS % round_s))
-}
+# send_steadily SECONDS: dnsperf keeps the pace itself, which a loop would not on a busy machine.
+send_steadily() { send -m udp -Q 5 -l "$1"; }
 
 # rows KEY [FILTER]: a line for each value of the key, with its queries.
 rows() { api "traffic?group_by=$1&${2:-}" | jq -r ".rows[] | \"\(.$1) \(.queries)\"" | sort; }
@@ -41,7 +35,7 @@ expect_totals() {
 }
 
 check_totals() {
-    for _ in 1 2 3; do send_round; done
+    for _ in 1 2 3; do send -m udp -n 5 && send -m tcp -n 1; done
     expect_totals
     expect "the servers that answered" "$(names server)" "ams1 ams2 ams3 lon"
     expect "the anycasts" "$(names anycast)" "a4 a6"
@@ -80,27 +74,30 @@ check_rule_metrics() {
 }
 
 minute() { date -u -d "@$1" +%FT%TZ; }
-send_until() { while ((EPOCHSECONDS < $1)); do send_paced_round; done; }
+sleep_until() { sleep $(($1 > EPOCHSECONDS ? $1 - EPOCHSECONDS : 0)); }
 
 shift_alerts() {
-    api alerts | jq -r '.rows[] | select(.kind == "catchment_shift") | .findings[].networks[]
-        | "AS\(.asn) from \(.from_location) to \(.to_location)"'
+    api 'alerts?kind=catchment_shift' |
+        jq -r '.rows[].findings[].networks[] | "AS\(.asn) from \(.from_location) to \(.to_location)"'
 }
 
 check_withdrawal() {
     # The rule for shifts learns from two whole minutes, and fires after two more.
-    local withdrawn=$(((EPOCHSECONDS / 60 + 3) * 60))
+    local withdrawn=$((((EPOCHSECONDS + 10) / 60 + 3) * 60)) sender
+    send_steadily $((withdrawn + 130 - EPOCHSECONDS)) &
+    sender=$!
     say "sending steady traffic for $((withdrawn - EPOCHSECONDS)) s, for the alert rules to learn from"
-    send_until $withdrawn
-    expect "shift alerts before the withdrawal" "$(shift_alerts | wc -l)" 0
-
+    sleep_until $withdrawn
     route_lon delete
-    say "lon's route is withdrawn; waiting about two minutes for the alert"
-    until [[ -n $(shift_alerts) ]] || ((EPOCHSECONDS > withdrawn + 360)); do send_paced_round; done
-    expect "the alert" "$(shift_alerts)" "AS$far_asn from lon to ams"
-    say "it says: $(api alerts | jq -r '.rows[] | select(.kind == "catchment_shift") | .summary')"
+    expect "shift alerts before the withdrawal" "$(shift_alerts | wc -l)" 0
+    say "lon's route is withdrawn; waiting two minutes for the alert"
+    wait $sender
+    expect_soon "the shift alert" "AS$far_asn from lon to ams" shift_alerts
+    say "it says: $(api 'alerts?kind=catchment_shift' | jq -r '.rows[].summary')"
 
     expect "the far clients' location before" "$(names location "asn=$far_asn&to=$(minute $withdrawn)")" lon
     expect "the far clients' location after" "$(names location "asn=$far_asn&from=$(minute $((withdrawn + 60)))")" ams
+    expect "what moved" "$(api "analysis/moves?from=$(minute $withdrawn)" | jq -r '.rows[] | "AS\(.asn) from \(.from) to \(.to)"')" \
+        "AS$far_asn from lon to ams"
     expect_totals
 }

@@ -110,11 +110,11 @@ END
     eventually grep -qs 'server started' "$folder/knot.log" || fail "Knot DNS did not start on $host"
 }
 
-# ask HOST SOURCE SERVER udp|tcp ROUNDS: sends four queries a round, and prints how many dnsperf says it sent.
+# ask HOST SOURCE SERVER DNSPERF-OPTION...: prints how many queries dnsperf sent. One round (-n) has four.
 ask() {
     local family=inet
     [[ $3 != *:* ]] || family=inet6
-    on "$1" dnsperf -d /run/questions -f $family -a "$2" -s "$3" -m "$4" -n "$5" -l 60 -Q 200 -t 20 |
+    on "$1" dnsperf -d /run/questions -f $family -a "$2" -s "$3" -t 20 "${@:4}" |
         awk '/Queries sent/ { print $3; found = 1 } END { exit !found }'
 }
 

@@ -6,6 +6,7 @@ declare -A numbers=([monitor]=10 [ams1]=21 [ams2]=22 [lon1]=31)
 servers=(ams1 ams2 lon1)
 service=(192.0.2.53 2001:db8:53::53)
 release=1
+export ANSIBLE_SSH_CONTROL_PATH_DIR=/run/ansible-ssh
 
 # Each server gets the queries of two clients of its own: 203.0.113.NUMBER and 2001:db8:c::NUMBER.
 start_machines() {
@@ -58,8 +59,8 @@ api() { web "/api/v1/$1" --fail --oauth2-bearer "$api_token"; }
 
 burst() {
     [[ ! -e $work/$1/root/var/tmp/withdrawn ]] || return 0
-    echo "$1 $(ask control "203.0.113.${numbers[$1]}" "${service[0]}" udp 10)" >>"$work/sent"
-    echo "$1 $(ask control "2001:db8:c::${numbers[$1]}" "${service[1]}" udp 10)" >>"$work/sent"
+    echo "$1 $(ask control "203.0.113.${numbers[$1]}" "${service[0]}" -n 10)" >>"$work/sent"
+    echo "$1 $(ask control "2001:db8:c::${numbers[$1]}" "${service[1]}" -n 10)" >>"$work/sent"
 }
 
 start_load() {
@@ -95,7 +96,7 @@ expect_firewalls() {
         "$(knock 198.51.100.21:8052) $(knock 198.51.100.31:8051)" "28 28"
 }
 
-capabilities() { inside "$1" awk '/^CapEff/ { print $2 }' "/proc/$(state "$1" "$2" MainPID)/status"; }
+capabilities() { inside "$1" sed -n 's/^CapEff:.//p' "/proc/$(state "$1" "$2" MainPID)/status"; }
 
 expect_sign_in() {
     local password jar=(--cookie "$work/cookies" --cookie-jar "$work/cookies")
