@@ -72,7 +72,7 @@ impl LocationMinute {
 
 impl Minute {
     /// Adds a stored part. One that is damaged adds nothing.
-    pub(in crate::alert) fn add(&mut self, part: &EncodedPart) -> Result<(), DamagedBlock> {
+    pub fn add(&mut self, part: &EncodedPart) -> Result<(), DamagedBlock> {
         let summary: Summary = decode_json(&part.summary)?;
         let mut networks = HashMap::<u32, Counts>::default();
         for_each_fact(&part.facts, |key, sums| networks.entry(key.asn).or_default().merge(&sums.counts))?;
