@@ -9,6 +9,9 @@ mod config;
 mod count;
 mod decode;
 pub mod frames;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod hash;
 mod read;
 mod serve;

@@ -21,3 +21,75 @@ pub fn expression(settings: &Settings, link: Link) -> String {
     }
     format!("({})", terms.join(") or ("))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use catchment_protocol::window::{Health, Stats};
+    use pcap::{BpfProgram, Capture, Linktype};
+
+    use super::*;
+    use crate::capture::file;
+    use crate::config::Config;
+    use crate::count::{Meter, Servers, Tally};
+    use crate::frames;
+
+    fn compile(settings: &Settings, link: Link) -> BpfProgram {
+        let number = match link {
+            Link::Ethernet => 1,
+            Link::Null => 0,
+            Link::Raw => 12,
+            Link::LinuxCooked => 113,
+            Link::LinuxCooked2 => 276,
+        };
+        Capture::dead(Linktype(number)).unwrap().compile(&expression(settings, link), true).unwrap()
+    }
+
+    #[test]
+    fn filtering_a_real_capture_changes_no_count() {
+        let Some(folder) = catchment_testkit::shared("captures") else { return };
+        let (config, mut filtered_out) = (Config::default(), 0);
+        let files = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+        for path in files.filter(|path| path.extension().is_some_and(|end| end == "pcap" || end == "pcapng"))
+        {
+            let [all, passed] = [false, true].map(|filters| {
+                let mut decoder = Decoder::new(&config.settings, config.budget().unwrap().flows);
+                let mut tally =
+                    Tally::new(&config.settings, 1000, Arc::new(Servers::new(&config.anycast, None)));
+                let mut filter = None;
+                let visit = |frame: crate::decode::Frame<'_>| {
+                    let filter = filter.get_or_insert_with(|| compile(&config.settings, frame.link));
+                    // Linux has no such device, and the families in the file are another system's.
+                    if !filters || frame.link == Link::Null || filter.filter(frame.bytes.kept) {
+                        decoder.decode(frame, &mut tally);
+                    } else {
+                        filtered_out += 1;
+                    }
+                };
+                file::read_frames(file::open(&path).unwrap(), 1 << 20, visit).unwrap();
+                Stats { health: Health::default(), names: [].into(), ..tally.take(&Meter::default()).stats }
+            });
+            assert_eq!(all, passed, "{}", path.display());
+        }
+        assert!(filtered_out > 0);
+    }
+
+    #[test]
+    fn tunnels_pass_only_when_asked_for() {
+        let tunnels = vec![Tunnel::Erspan, Tunnel::Vxlan, Tunnel::Ipip];
+        let [plain, opened] = [vec![], tunnels]
+            .map(|tunnels| compile(&Settings { tunnels, ..Settings::default() }, Link::Ethernet));
+        for (from, to) in [("192.0.2.1:9", "192.0.2.2:4789"), ("[2001:db8::1]:9", "[2001:db8::2]:4789")] {
+            let (from, to) = (from.parse().unwrap(), to.parse().unwrap());
+            let vxlan = frames::udp(from, to, &[0; 60]);
+            for frame in [4, 41, 47]
+                .map(|protocol| frames::ip(from.ip(), to.ip(), protocol, &[0; 60]))
+                .into_iter()
+                .chain([vxlan])
+            {
+                assert!(opened.filter(&frame) && !plain.filter(&frame));
+            }
+        }
+    }
+}

@@ -4,7 +4,7 @@ pub mod counter;
 mod feed;
 pub mod file;
 pub mod filter;
-mod interfaces;
+pub mod interfaces;
 pub mod live;
 mod privileges;
 pub mod records;

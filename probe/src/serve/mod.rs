@@ -8,6 +8,8 @@ mod readers;
 mod ring;
 mod routes;
 mod sealed;
+#[cfg(test)]
+mod tests;
 mod view;
 
 use std::sync::atomic::AtomicUsize;

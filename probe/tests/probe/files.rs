@@ -1,0 +1,150 @@
+//! Files as operators keep them.
+
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Output, Stdio};
+use std::time::Duration;
+
+use catchment_probe::Probe;
+use catchment_probe::frames::{Query, tcp_exchange};
+use catchment_protocol::window::Source;
+use catchment_testkit::shared;
+use serde_json::Value;
+
+use crate::reader::{RUNTIME, Reader, on_free_port};
+use crate::trace::{Trace, client, probe_command, query, read, server};
+
+fn expected(capture: &Path) -> Value {
+    serde_json::from_slice(&fs::read(format!("{}.expected.json", capture.display())).unwrap()).unwrap()
+}
+
+fn read_from_stdin(bytes: &[u8]) -> (Output, String) {
+    let mut command = probe_command();
+    command.args(["read", "--json", "-"]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    child.stdin.take().unwrap().write_all(bytes).unwrap();
+    let output = child.wait_with_output().unwrap();
+    let errors = String::from_utf8_lossy(&output.stderr).into_owned();
+    (output, errors)
+}
+
+fn queries(output: &Output) -> u64 {
+    assert!(output.status.success());
+    serde_json::from_slice::<Value>(&output.stdout).unwrap()["queries"].as_u64().unwrap()
+}
+
+fn compressed(bytes: &[u8]) -> [Vec<u8>; 3] {
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    gzip.write_all(bytes).unwrap();
+    [gzip.finish().unwrap(), liblzma::encode_all(bytes, 1).unwrap(), zstd::encode_all(bytes, 1).unwrap()]
+}
+
+#[test]
+fn every_real_capture_gives_its_expected_counts() {
+    let Some(folder) = shared("captures") else { return };
+    let files = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let captures = Vec::from_iter(
+        files.filter(|path| path.extension().is_some_and(|end| end == "pcap" || end == "pcapng")),
+    );
+    assert!(captures.len() >= 32);
+    for capture in captures {
+        let counted = read(std::slice::from_ref(&capture), "");
+        for (key, value) in expected(&capture).as_object().unwrap() {
+            assert_eq!(&counted[key], value, "{key} of {}", capture.display());
+        }
+        assert_eq!(counted["health"]["undecodable_packets"], 0, "{}", capture.display());
+    }
+}
+
+#[test]
+fn compression_is_told_by_content_and_joined_files_are_read_through() {
+    let plain = Trace::of_queries(3).bytes;
+    for bytes in compressed(&plain).into_iter().chain([plain]) {
+        let (output, warnings) = read_from_stdin(&bytes.repeat(2));
+        assert_eq!((queries(&output), &*warnings), (6, ""));
+    }
+}
+
+#[test]
+fn a_truncated_file_gives_its_counts_and_a_warning() {
+    let plain = Trace::of_queries(5000).bytes;
+    for bytes in compressed(&plain).into_iter().chain([plain]) {
+        let (output, warnings) = read_from_stdin(&bytes[..bytes.len() - 5]);
+        assert!(queries(&output) > 4000 && warnings.contains("truncated"), "{warnings}");
+    }
+}
+
+#[test]
+fn a_record_with_a_false_length_ends_the_file_with_a_warning() {
+    let (output, warnings) = read_from_stdin(&[Trace::of_queries(2).bytes, vec![0xff; 64]].concat());
+    assert!(queries(&output) == 2 && warnings.contains("damaged"), "{warnings}");
+}
+
+#[test]
+fn a_header_alone_gives_zero_but_what_is_no_capture_is_an_error() {
+    let mut header = Trace::new().bytes;
+    assert_eq!(queries(&read_from_stdin(&header).0), 0);
+    header[20] = 105;
+    let [gzipped_text, ..] = compressed(b"not a capture at all, only text");
+    for (bytes, cause) in
+        [(&header[..], "link type 105"), (b"", "not a capture"), (&gzipped_text, "not a capture")]
+    {
+        let (output, error) = read_from_stdin(bytes);
+        assert!(!output.status.success() && error.contains(cause) && error.lines().count() == 1, "{error}");
+    }
+}
+
+#[test]
+fn a_connection_goes_on_into_the_next_file_unless_that_starts_earlier() {
+    let folder = tempfile::tempdir().unwrap();
+    let response = Query::new("www.example", 1).response(0);
+    let frames = tcp_exchange((client(), server()), 1, Duration::ZERO, &query(), &response);
+    let (mut first, mut second) = (Trace::new(), Trace::new());
+    first.add(&frames[0].1).add(&frames[1].1);
+    second.wait_ms(2000);
+    for (_, frame) in &frames[2..] {
+        second.add(frame);
+    }
+    let series = [first.save(folder.path(), "dns.0"), second.save(folder.path(), "dns.1")];
+    assert_eq!(read(&series, "")["clients"]["192.0.2.7"]["rtt_sum_us"], 2_000_000);
+    let twice = read(&[series.clone(), series].concat(), "");
+    assert_eq!((&twice["tcp_queries"], &twice["rtt_samples"]), (&2.into(), &2.into()));
+}
+
+fn replay(files: &[PathBuf], toml: &str) -> Reader {
+    let (probe, replay) = Probe::replay(on_free_port(toml), files).unwrap();
+    let (mut reader, watched) = (Reader::of(probe), replay.clone());
+    let acknowledged = RUNTIME.spawn(async move { watched.acknowledged().await });
+    reader.pull_until("the replay is acknowledged", |_| acknowledged.is_finished());
+    assert!(RUNTIME.block_on(acknowledged).unwrap().unwrap().is_empty());
+    let size = files.iter().map(|file| file.metadata().unwrap().len()).sum();
+    assert_eq!(replay.progress_bytes(), (size, size));
+    reader
+}
+
+#[test]
+fn a_replay_gives_each_client_its_counts_under_a_boot_id_from_the_content() {
+    let Some(capture) = shared("captures/root-server-mixed.pcapng") else { return };
+    let files = [capture];
+    let reader = replay(&files, "settings.interval_s = 1");
+    let (rows, expected) = (reader.sum().rows, expected(&files[0]));
+    for (address, counts) in expected["clients"].as_object().unwrap() {
+        let own = || rows.iter().filter(|row| row.source == Source::Client(address.parse().unwrap()));
+        assert_eq!(counts["queries"], own().map(|row| row.counts.queries).sum::<u64>());
+        assert_eq!(counts["rtt_sum_us"], own().map(|row| row.counts.rtt.sum_us).sum::<u64>());
+    }
+    assert_eq!(reader.cursor, replay(&files, "settings.interval_s = 1").cursor);
+}
+
+#[test]
+fn a_replay_longer_than_its_ring_waits_for_the_reader() {
+    let (folder, mut trace) = (tempfile::tempdir().unwrap(), Trace::new());
+    for _ in 0..20 {
+        trace.add(&catchment_probe::frames::udp(client(), server(), &query())).wait_ms(60_000);
+    }
+    let reader = replay(&[trace.save(folder.path(), "long")], "settings.ring_s = 180");
+    assert_eq!((reader.queries(), reader.windows.len()), (20, 20));
+    let other = replay(&[Trace::of_queries(1).save(folder.path(), "short")], "");
+    assert_ne!(reader.cursor[..32], other.cursor[..32]);
+}

@@ -1,0 +1,14 @@
+//! The probe from outside: its command line, its library and its HTTP service.
+
+mod api;
+mod command_line;
+mod files;
+mod floods;
+mod lab;
+mod live;
+mod packets;
+mod reader;
+mod roles;
+mod streams;
+mod trace;
+mod windows;
