@@ -62,8 +62,10 @@ pub struct Shared {
     view: Mutex<view::View>,
     totals: Mutex<metrics::Totals>,
     readers: Mutex<readers::Readers>,
-    /// Each long answer takes a compressor and may keep one list of rows alive, so few run at once.
-    answers: Arc<Semaphore>,
+    /// Each long answer takes a compressor and may keep one list of rows alive, so few run at once. Pages
+    /// and views take turns apart, so that a slow script cannot keep a collector waiting.
+    page_turns: Arc<Semaphore>,
+    view_turns: Arc<Semaphore>,
 }
 
 impl Shared {

@@ -26,7 +26,8 @@ use crate::count::Meter;
 use crate::hash::random_bytes;
 use crate::locked;
 
-const ANSWERS_AT_ONCE: usize = 2;
+const PAGES_AT_ONCE: usize = 2;
+const VIEWS_AT_ONCE: usize = 1;
 /// How long a stop waits if nobody has read lately.
 const UNREAD_STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -109,7 +110,8 @@ impl Probe {
         let shared = Arc::new(Shared {
             ring: Ring::new(&settings, &budget, meter.clone(), patience),
             view: Mutex::new(View::new(&meter, budget.window_bytes / 2)),
-            answers: Arc::new(Semaphore::new(ANSWERS_AT_ONCE)),
+            page_turns: Arc::new(Semaphore::new(PAGES_AT_ONCE)),
+            view_turns: Arc::new(Semaphore::new(VIEWS_AT_ONCE)),
             orders: anycasts.orders(),
             interfaces_down: 0.into(),
             xdp_interfaces: 0.into(),

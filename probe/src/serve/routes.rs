@@ -16,7 +16,7 @@ use catchment_protocol::page::{Cursor, Page, ProbeState, ServerPage, WINDOWS_PAT
 use catchment_protocol::process::metrics_response;
 use catchment_protocol::simple::{self, ApiError, Config, JsonBody, PageQuery, RemoveAnycasts, Traffic};
 use serde::{Serialize, Serializer, ser};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::sealed::Sealed;
 use super::view::{Snapshot, View};
@@ -41,8 +41,8 @@ pub fn router(shared: Arc<Shared>) -> Router {
         .with_state(shared)
 }
 
-async fn take_turn(shared: &Shared) -> Answer<OwnedSemaphorePermit> {
-    let turn = tokio::time::timeout(QUEUE_TIMEOUT, Arc::clone(&shared.answers).acquire_owned()).await;
+async fn take_turn(turns: &Arc<Semaphore>) -> Answer<OwnedSemaphorePermit> {
+    let turn = tokio::time::timeout(QUEUE_TIMEOUT, Arc::clone(turns).acquire_owned()).await;
     let busy =
         || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "other readers are being answered; try again");
     turn.ok().and_then(Result::ok).ok_or_else(busy)
@@ -81,7 +81,7 @@ impl Serialize for Listed {
 async fn windows(State(shared): Probe, query: PageQuery, headers: HeaderMap) -> Answer<Response> {
     let cursor = query.after.map(|text| text.parse::<Cursor>()).transpose().map_err(ApiError::bad_request)?;
     let shown = cursor.filter(|cursor| cursor.boot_id == shared.boot_id).map(|cursor| cursor.sequence);
-    let turn = take_turn(&shared).await?;
+    let turn = take_turn(&shared.page_turns).await?;
     let mut selection = shared.ring.select(shown.unwrap_or(0), query.max_rows);
     let last = selection.last_sequence;
     locked(&shared.readers).note(shown, last, Instant::now());
@@ -111,7 +111,7 @@ async fn answer_view(
     look: impl FnOnce(&mut View, i64) -> Snapshot + Send + 'static,
 ) -> Answer<Response> {
     shared.catch_up().await;
-    let turn = take_turn(&shared).await?;
+    let turn = take_turn(&shared.view_turns).await?;
     let dns = shared.name.clone();
     let location = shared.settings.location.clone().unwrap_or_else(|| dns.clone());
     let traffic = blocking(move || look(&mut locked(&shared.view), (clock_ns() / NS_PER_S) as i64)).await?;
