@@ -78,7 +78,10 @@ CREATE TABLE days (
     stored_at            INTEGER NOT NULL,
     -- Levels below these have aged out.
     finest_level         INTEGER NOT NULL DEFAULT 0,
-    finest_client_level  INTEGER NOT NULL DEFAULT 0
+    finest_client_level  INTEGER NOT NULL DEFAULT 0,
+    -- The hours that have lost their clients altogether. Windows stored later may lie outside them.
+    clientless_from      INTEGER NOT NULL DEFAULT 0,
+    clientless_to        INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 
 CREATE TABLE client_sketches (

@@ -12,7 +12,7 @@ use crate::store::Store;
 use crate::store::commit::Batch;
 use crate::store::events::NewEvent;
 use crate::store::fleet::{Kind, Location};
-use crate::time::rfc3339;
+use crate::time::{DAY_S, rfc3339};
 use crate::{Error, Result};
 
 /// What a page brought.
@@ -38,11 +38,12 @@ pub(super) struct Admission {
     pub arrivals: Vec<Arrival>,
     pub taken: Taken,
     anycast_ids: HashMap<String, u16>,
+    now: i64,
 }
 
 impl Admission {
     /// Whatever the page says, its windows go under `location`.
-    pub async fn of(store: &Store, location: &Location, page: Page) -> Result<Self> {
+    pub async fn of(store: &Store, location: &Location, page: Page, now: i64) -> Result<Self> {
         if location.link.kind == Kind::Standalone && page.servers.len() != 1 {
             let count = page.servers.len();
             return Err(Error::Conflict(format!(
@@ -51,13 +52,15 @@ impl Admission {
         }
         let mut admission = Self {
             batch: Batch { location: location.id, cursor: page.cursor.clone(), ..Batch::default() },
+            now,
             taken: Taken { cursor: page.cursor, more: page.more, ..Taken::default() },
             ..Self::default()
         };
         for ServerPage { name, mut error, probe, windows } in page.servers {
             if let Some(probe) = &probe {
                 match admission.admit(store, &name, probe.boot_id, windows).await {
-                    Err(Error::Conflict(reason)) => error = Some(reason),
+                    // The rest of a stack goes on. Alone, the pull fails and the windows stay in the ring.
+                    Err(Error::Conflict(reason)) if location.link.kind == Kind::Stack => error = Some(reason),
                     other => other?,
                 }
             }
@@ -138,6 +141,11 @@ impl Admission {
     /// The ids of a window's anycasts, or a conflict if the window cannot be stored.
     async fn check(&mut self, store: &Store, window: &Window) -> Result<Vec<u16>> {
         window.validate().map_err(|error| Error::Conflict(error.to_string()))?;
+        if window.start > self.now + DAY_S {
+            return Err(Error::Conflict(
+                "it is dated more than a day ahead; check the server's clock".into(),
+            ));
+        }
         let mut ids = vec![0; window.anycasts.len()];
         for row in &window.rows {
             let position = usize::from(row.anycast);

@@ -21,6 +21,8 @@ use crate::{Result, held};
 
 /// How many pages are decoded at once. It bounds the memory that pulls take, however many run.
 const CONCURRENT_PAGES: usize = 2;
+/// Samples dated further ahead would displace the real ones until their time came.
+const MAX_SAMPLE_LEAD_S: i64 = 600;
 
 pub struct Intake {
     store: Store,
@@ -81,8 +83,8 @@ impl Intake {
 
     async fn store_page(&self, location: &Location, page: Page, now: i64) -> Result<Taken> {
         let Admission { mut batch, arrivals, mut taken, .. } =
-            Admission::of(&self.store, location, page).await?;
-        let samples = self.prepare(location, arrivals, &mut batch);
+            Admission::of(&self.store, location, page, now).await?;
+        let samples = self.prepare(location, arrivals, &mut batch, now);
         let changed = batch.parts.len() + batch.boots.len() + batch.events.len() > 0;
         if changed || batch.cursor != self.store.cursor(location.id).await? {
             taken.windows = self.store.commit(&batch, now).await?;
@@ -103,6 +105,7 @@ impl Intake {
         location: &Location,
         mut arrivals: Vec<Arrival>,
         batch: &mut Batch,
+        now: i64,
     ) -> Vec<(i64, Fact)> {
         let mut preparer = Preparer {
             location,
@@ -118,7 +121,10 @@ impl Intake {
             // All servers' samples of one window count for each of them.
             let together =
                 arrivals.split_off(arrivals.partition_point(|arrival| arrival.window.start > start));
-            let samples: Vec<_> = together.iter().map(|arrival| preparer.samples(arrival)).collect();
+            let samples = |arrival| {
+                if start > now + MAX_SAMPLE_LEAD_S { Vec::new() } else { preparer.samples(arrival) }
+            };
+            let samples: Vec<_> = together.iter().map(samples).collect();
             samples.iter().flatten().for_each(|fact| overlay.learn(start, &fact.key, &fact.sums.counts.rtt));
             for (arrival, samples) in together.into_iter().zip(samples) {
                 if !arrival.window.rows.is_empty() {

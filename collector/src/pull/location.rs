@@ -3,19 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use catchment_protocol::link::{Link, LinkError, LinkErrorKind, Received};
+use catchment_protocol::link::{Link, LinkError, LinkErrorKind};
 use catchment_protocol::process::error_line;
-use chrono::{DateTime, Utc};
+use chrono::Utc;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{Puller, Schedule};
 use crate::store::events::NewEvent;
 use crate::store::fleet::Location;
-use crate::time;
+use crate::{Error, time};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
-/// Even a backlog is read no faster than this, so that a faulty location cannot keep a core busy.
+/// Between the pages of a backlog, so that a location that always has more leaves room for the others.
 const BACKLOG_PAUSE: Duration = Duration::from_millis(20);
 
 pub(super) struct LocationTask {
@@ -33,7 +33,7 @@ impl LocationTask {
             let pause = match self.pull(&mut link, failures > 0).await {
                 Ok(more) => {
                     failures = 0;
-                    if more { BACKLOG_PAUSE } else { self.schedule.pause(0) }
+                    if more { began.elapsed() + BACKLOG_PAUSE } else { self.schedule.pause(0) }
                 }
                 Err(error) => {
                     failures += 1;
@@ -48,39 +48,49 @@ impl LocationTask {
     }
 
     /// Stores one page, and tells whether to ask for the next at once. Stopping never interrupts a commit.
-    async fn pull(&self, link: &mut Option<Link>, failing: bool) -> anyhow::Result<bool> {
+    async fn pull(&self, link: &mut Option<Link>, mut failing: bool) -> anyhow::Result<bool> {
         let link = match link {
             Some(link) => link,
             None => link.insert(self.puller.link(&self.location, self.schedule.timeout())?),
         };
-        let cursor = self.puller.store.cursor(self.location.id).await?;
+        let mut cursor = self.puller.store.cursor(self.location.id).await?;
+        let mut retries_left = self.schedule.retries;
+        loop {
+            let error = match self.attempt(link, &cursor, failing).await {
+                Err(error) => error,
+                more => return more,
+            };
+            match error.downcast_ref::<LinkError>() {
+                // A stack's cursor means nothing to a probe, nor the other way round. Starting over is safe.
+                Some(cause) if cause.kind() == LinkErrorKind::Status(400) && !cursor.is_empty() => {
+                    cursor.clear()
+                }
+                Some(cause) if cause.may_retry() && retries_left > 0 => retries_left -= 1,
+                _ => return Err(error),
+            }
+            failing = true;
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    async fn attempt(&self, link: &Link, cursor: &str, failing: bool) -> anyhow::Result<bool> {
         // Locations that are down wait in a queue of their own, where they delay no healthy one.
         let lane = if failing { &self.puller.failing_lane } else { &self.puller.healthy_lane };
-        let fetch = async { anyhow::Ok((lane.acquire().await?, self.fetch(link, &cursor).await?)) };
+        let fetch = async {
+            anyhow::Ok((lane.acquire().await?, Utc::now(), link.fetch_page(Some(cursor), None).await?))
+        };
         let Some(fetched) = self.stop.run_until_cancelled(fetch).await else { return Ok(false) };
-        let (_turn, (received, asked)) = fetched?;
-        let answered = Utc::now();
-        let taken = self.puller.intake.take_received(&self.location, received, time::now()).await?;
+        let ((_turn, asked, received), answered) = (fetched?, Utc::now());
+        let taken = match self.puller.intake.take_received(&self.location, received, time::now()).await {
+            Err(Error::Internal(cause)) => return Err(cause),
+            other => other?,
+        };
         self.record(self.puller.update(&self.location, |status| status.succeeded(&taken, asked, answered)))
             .await;
         if taken.windows > 0 {
             self.puller.stored.send_replace(());
         }
         Ok(taken.more && taken.cursor != cursor)
-    }
-
-    async fn fetch(&self, link: &Link, mut cursor: &str) -> Result<(Received, DateTime<Utc>), LinkError> {
-        let mut retries_left = self.schedule.retries;
-        loop {
-            let asked = Utc::now();
-            match link.fetch_page(Some(cursor), None).await {
-                // A stack's cursor means nothing to a probe, nor the other way round. Starting over is safe.
-                Err(error) if error.kind() == LinkErrorKind::Status(400) && !cursor.is_empty() => cursor = "",
-                Err(error) if error.may_retry() && retries_left > 0 => retries_left -= 1,
-                outcome => return outcome.map(|received| (received, asked)),
-            }
-            sleep(RETRY_PAUSE).await;
-        }
     }
 
     async fn record(&self, events: Vec<NewEvent>) {

@@ -8,7 +8,7 @@ use catchment_protocol::window::{Row, Window};
 use super::estimates::Estimates;
 use crate::enrich::{Lookup, Privacy};
 use crate::settings::StorageSettings;
-use crate::store::block::{Fact, FactSet, Key, Sums, fold};
+use crate::store::block::{Fact, FactSet, Key, Sums, fold, keep_largest};
 use crate::store::fleet::Location;
 use crate::store::part::{Part, Summary};
 
@@ -43,7 +43,9 @@ impl Preparer<'_> {
     /// The window's RTT samples by client, from which estimates are learned.
     pub fn samples(&self, arrival: &Arrival) -> Vec<Fact> {
         let sampled = arrival.window.rows.iter().filter(|row| row.counts.rtt.samples > 0);
-        sampled.map(|row| self.fact(arrival, row)).collect()
+        let mut facts = sampled.map(|row| self.fact(arrival, row)).collect();
+        keep_largest(&mut facts, self.storage.max_rows_per_window);
+        facts
     }
 
     pub fn part(&mut self, arrival: Arrival, estimates: &Estimates, overlay: &Estimates) -> Part {

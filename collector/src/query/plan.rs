@@ -2,7 +2,7 @@
 
 use super::answer::Answer;
 use super::question::{Dimension, Question};
-use crate::store::cube::{DAY_LEVEL, HOUR_LEVEL, LEVELS_S};
+use crate::store::cube::{DAY_LEVEL, LEVELS_S};
 use crate::store::span::{Day, Span, cover, widen};
 use crate::time::{DAY_S, MINUTE_S, ceil, date_time, floor, rfc3339};
 
@@ -14,8 +14,8 @@ pub(super) struct Plan {
     pub to: i64,
     pub step_s: Option<i64>,
     top_level: u8,
-    /// Days in the range that need client detail and have none.
-    aged_days: Vec<i64>,
+    /// The stretches of the range that need client detail and have none, oldest first.
+    clientless: Vec<(i64, i64)>,
     notes: Vec<String>,
 }
 
@@ -26,9 +26,11 @@ impl Plan {
         let asked_from = floor(question.from.unwrap_or(first.min(question.to.unwrap_or(first))), MINUTE_S);
         let asked_to = ceil(question.to.unwrap_or(last), MINUTE_S).max(asked_from);
 
-        let has_clients = |day: &Day| day.finest_client_level <= HOUR_LEVEL;
-        let finest = |day: &Day| {
-            if needs_clients && has_clients(day) { day.finest_client_level } else { day.finest_level }
+        let is_clientless = |day: &Day| day.clientless_from < day.clientless_to;
+        let finest = |day: &Day| match (needs_clients, is_clientless(day)) {
+            (false, _) => day.finest_level,
+            (true, false) => day.finest_client_level,
+            (true, true) => day.finest_client_level.max(day.finest_level),
         };
         let (from, to) = if asked_from < asked_to {
             widen(asked_from, asked_to, days, finest)
@@ -62,28 +64,31 @@ impl Plan {
         let fits_step = |level: &u8| step_s.is_none_or(|step_s| step_s % LEVELS_S[usize::from(*level)] == 0);
         let top_level = (0..=DAY_LEVEL).rev().find(fits_step).unwrap_or(0);
 
-        let aged_days: Vec<_> =
-            in_range().filter(|day| needs_clients && !has_clients(day)).map(|day| day.start).collect();
-        if let Some(day) = aged_days.last() {
-            let (count, date) = (aged_days.len(), date_time(*day).date_naive());
+        let stretch = |day: &Day| {
+            let bucket_s = LEVELS_S[usize::from(finest(day).min(DAY_LEVEL))];
+            (floor(day.clientless_from, bucket_s).max(from), ceil(day.clientless_to, bucket_s).min(to))
+        };
+        let stretches = in_range().filter(|day| needs_clients && is_clientless(day)).map(stretch);
+        let clientless: Vec<_> = stretches.filter(|(from, to)| from < to).collect();
+        if let Some(&(_, until)) = clientless.last() {
             notes.push(format!(
-                "Client detail has aged out for {count} day(s) of this range, the last being {date}."
+                "Client detail has aged out for some or all of the time before {}.",
+                rfc3339(until)
             ));
         }
-        Self { from, to, step_s, top_level, aged_days, notes }
+        Self { from, to, step_s, top_level, clientless, notes }
     }
 
     /// The buckets that have the detail asked for, none above `top_level`.
     pub fn spans(&self, top_level: u8) -> Vec<Span> {
-        let ends = self.aged_days.iter().copied().chain([self.to]);
-        let starts = [self.from].into_iter().chain(self.aged_days.iter().map(|day| day + DAY_S));
+        let ends = self.clientless.iter().map(|&(from, _)| from).chain([self.to]);
+        let starts = [self.from].into_iter().chain(self.clientless.iter().map(|&(_, to)| to));
         starts.zip(ends).flat_map(|(from, to)| cover(from, to, self.top_level.min(top_level))).collect()
     }
 
-    /// The buckets of the days whose client detail has aged out.
+    /// The buckets whose client detail has aged out.
     pub fn aged_spans(&self) -> Vec<Span> {
-        let spans = |&day: &i64| cover(day.max(self.from), (day + DAY_S).min(self.to), self.top_level);
-        self.aged_days.iter().flat_map(spans).collect()
+        self.clientless.iter().flat_map(|&(from, to)| cover(from, to, self.top_level)).collect()
     }
 
     /// The start of the row that a bucket belongs to, or 0 if rows are not by time.
@@ -100,7 +105,7 @@ impl Plan {
             from: date_time(self.from),
             to: date_time(self.to),
             step_s: self.step_s,
-            client_detail_aged_out: !self.aged_days.is_empty(),
+            client_detail_aged_out: !self.clientless.is_empty(),
             approximate: false,
             notes: self.notes,
         }

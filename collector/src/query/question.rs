@@ -1,5 +1,6 @@
 //! What is asked: a time range, filters, keys to group by and a page.
 
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use catchment_protocol::window::Source;
@@ -93,6 +94,10 @@ pub struct Filter {
 }
 
 impl Filter {
+    pub(super) fn is_by_network(&self) -> bool {
+        self.asn.len() + self.country.len() + self.subregion.len() + self.region.len() > 0
+    }
+
     /// Adds a value as it is written in a URL. Numbers, codes and addresses may be comma-separated.
     pub fn add(&mut self, dimension: Dimension, text: &str) -> Result<()> {
         let invalid = |message: String| Error::invalid(dimension.name(), message);
@@ -142,7 +147,10 @@ fn asn(text: &str) -> Result<i64, &'static str> {
 }
 
 fn client(text: &str) -> Result<Source, &'static str> {
-    text.trim_matches(['[', ']']).parse().map_err(|_| "an IP address or a prefix")
+    Ok(match text.trim_matches(['[', ']']).parse().map_err(|_| "an IP address or a prefix")? {
+        Source::Prefix(address @ IpAddr::V4(_), 32) | Source::Prefix(address, 128) => Source::Client(address),
+        source => source,
+    })
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

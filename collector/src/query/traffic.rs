@@ -107,6 +107,8 @@ async fn add_aged_days(
 ) -> Result<()> {
     let spans = groups.plan.aged_spans();
     let cube = match Cube::with(Fields { client: false, ..needed }) {
+        // Nothing there could be told to match a filter by network.
+        Cube::Clients if question.filter.is_by_network() => return Ok(()),
         Cube::Clients => Cube::Servers,
         lasting => lasting,
     };
@@ -256,6 +258,10 @@ pub(super) fn too_many_groups() -> Error {
 
 /// The weighted mean of the band that holds the query of that rank, counting from the fastest.
 fn percentile_ms(bands: &[(u8, Sums)], covered_queries: u64, percent: u8) -> Option<f64> {
+    // Traffic whose band was not kept has no rank.
+    if bands.iter().any(|(band, sums)| *band == 0 && sums.covered_queries > 0) {
+        return None;
+    }
     let rank = (u128::from(covered_queries) * u128::from(percent)).div_ceil(100).max(1);
     let mut reached = 0;
     let (_, band) = bands.iter().find(|(_, band)| {

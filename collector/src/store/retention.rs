@@ -7,7 +7,7 @@ use super::Store;
 use super::cube::{Cube, DAY_LEVEL, HOUR_LEVEL, TALLIES};
 use super::events::NewEvent;
 use super::span::Day;
-use crate::time::{DAY_S, HOUR_S, date_time};
+use crate::time::{DAY_S, HOUR_S, ceil, date_time, floor};
 use crate::{Error, Result};
 
 /// The `[retention]` settings. A UTC day's age counts from its end or from the last time that one of
@@ -106,8 +106,8 @@ impl Store {
     /// Deletes what is too old.
     pub async fn delete_aged(&self, retention: &Retention, now: i64) -> Result<()> {
         let _alone = self.upkeep.lock().await;
-        let days = self.days().await?;
         for detail in Detail::ALL {
+            let days = self.days().await?;
             let before = now - i64::from(detail.days(retention)) * DAY_S;
             for day in days.iter().filter(|day| day.stored_at.max(day.start + DAY_S) < before) {
                 self.drop_detail(day, detail).await?;
@@ -129,11 +129,17 @@ impl Store {
     }
 
     async fn make_room(&self, cap: ByteSize, now: i64) -> Result<()> {
-        let days = self.days().await?;
         for detail in Detail::ALL {
-            // The newest day's totals stay, however small the cap.
-            let spared = usize::from(matches!(detail, Detail::Days)).min(days.len());
-            for day in &days[..days.len() - spared] {
+            if matches!(detail, Detail::Minutes) {
+                self.trim_logs(cap).await?;
+            }
+            let mut days = self.days().await?;
+            if matches!(detail, Detail::Days) {
+                // The newest totals stay however small the cap, and a clock that is ahead cannot displace them.
+                days.retain(|day| day.start <= now);
+                days.pop();
+            }
+            for day in &days {
                 if self.used_bytes().await? <= cap.as_u64() {
                     return Ok(());
                 }
@@ -168,12 +174,7 @@ impl Store {
             Detail::Hours => (0, DAY_LEVEL),
             Detail::Days => (HOUR_LEVEL + 1, DAY_LEVEL + 1),
         };
-        // Readers learn that a level is gone before it starts to go.
-        if client_level > day.finest_client_level || level > day.finest_level {
-            let sql = "UPDATE days SET finest_client_level = max(finest_client_level, ?),
-                       finest_level = max(finest_level, ?) WHERE start = ?";
-            sqlx::query(sql).bind(client_level).bind(level).bind(day.start).execute(&self.writer).await?;
-        }
+        self.mark_aged(day, client_level, level).await?;
         let cubes =
             Cube::ALL.map(|cube| (cube as u8, if cube.fields().client { client_level } else { level }));
         let mut deleted = false;
@@ -194,6 +195,44 @@ impl Store {
             sqlx::query("DELETE FROM days WHERE start = ?").bind(day.start).execute(&self.writer).await?;
         }
         Ok(deleted)
+    }
+
+    /// Readers learn that a level is gone before it starts to go.
+    async fn mark_aged(&self, day: &Day, client_level: u8, level: u8) -> Result<()> {
+        let mut aged = Day {
+            finest_level: day.finest_level.max(level),
+            finest_client_level: day.finest_client_level.max(client_level.min(HOUR_LEVEL)),
+            ..*day
+        };
+        if client_level > HOUR_LEVEL {
+            (aged.clientless_from, aged.clientless_to) =
+                (floor(day.first_start, HOUR_S), ceil(day.last_end, HOUR_S));
+        }
+        if aged != *day {
+            let sql = "UPDATE days SET finest_level = ?, finest_client_level = ?, clientless_from = ?,
+                       clientless_to = ? WHERE start = ?";
+            let query = sqlx::query(sql).bind(aged.finest_level).bind(aged.finest_client_level);
+            query
+                .bind(aged.clientless_from)
+                .bind(aged.clientless_to)
+                .bind(day.start)
+                .execute(&self.writer)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Halves the RTT samples and the events, oldest first, for as long as that is needed and helps.
+    async fn trim_logs(&self, cap: ByteSize) -> Result<()> {
+        let samples = "DELETE FROM rtt_samples WHERE id <= (SELECT (min(id) + max(id)) / 2 FROM rtt_samples)";
+        let events =
+            "DELETE FROM events WHERE id < (SELECT min((min(id) + max(id)) / 2, max(id) - 1000) FROM events)";
+        for sql in [samples, events] {
+            while self.used_bytes().await? > cap.as_u64()
+                && sqlx::query(sql).execute(&self.writer).await?.rows_affected() > 0
+            {}
+        }
+        Ok(())
     }
 
     /// Short transactions let pulls commit in between.

@@ -69,9 +69,7 @@ impl Sum {
             }
             Self::Tallies(family, tallies) => {
                 for_each_tally(block, |tally| tallies.add(tally))?;
-                if tallies.len() > MAX_GATHERED_ROWS / 4 {
-                    tallies.bound(*family);
-                }
+                tallies.bound_if_large(*family);
             }
         }
         Ok(())
@@ -155,6 +153,7 @@ impl Store {
             let summary: Summary = decode_json(summary)?;
             for (family, tallies) in Family::ALL.into_iter().zip(&mut tallies) {
                 summary.for_each_tally(family, |tally| tallies.add(tally));
+                tallies.bound_if_large(family);
             }
             facts.push(decode_facts(block)?);
         }

@@ -13,8 +13,11 @@ pub struct Day {
     pub stored_at: i64,
     /// Levels below this have aged out.
     pub finest_level: u8,
-    /// The same for client detail. Above the hour level, none is left.
+    /// The same for client detail.
     pub finest_client_level: u8,
+    /// The hours that have lost their clients altogether.
+    pub clientless_from: i64,
+    pub clientless_to: i64,
 }
 
 /// Whole buckets of one level.

@@ -181,6 +181,37 @@ async fn the_disk_cap_takes_detail_and_leaves_totals_and_an_event() {
 }
 
 #[tokio::test]
+async fn clients_stored_after_their_day_has_aged_are_shown() {
+    let fixture = two_old_windows().await;
+    let retention = Retention { window_days: 0, client_days: 0, ..Retention::default() };
+    fixture.collector.store.delete_aged(&retention, time::now() + 60).await.unwrap();
+    fixture.store("ams", "one", window(MIDNIGHT + 5 * HOUR_S).row("192.0.2.9", "a4", 2, &[])).await;
+    let rows = fixture.traffic("group_by=client").await.rows.into_iter();
+    assert_eq!(
+        Vec::from_iter(rows.map(|row| (row.client.flatten(), row.queries))),
+        [(None, 7), (Some("192.0.2.9".into()), 2)]
+    );
+    assert_eq!(fixture.traffic("client=192.0.2.9/32").await.rows[0].queries, 2);
+    assert_eq!(fixture.traffic("group_by=server&asn=-1").await.rows, []);
+}
+
+#[tokio::test]
+async fn a_clock_that_is_far_ahead_spoils_neither_the_range_nor_the_estimates() {
+    let fixture = Fixture::new().await;
+    let now = time::floor(time::now(), 60);
+    for start in [now + 365 * DAY_S, now + 2 * HOUR_S, now + 3 * HOUR_S] {
+        fixture.store("ams", "one", window(start).row("192.0.2.1", "a4", 1, &[500])).await;
+    }
+    fixture.store("ams", "one", window(now - 60).row("192.0.2.1", "a4", 1, &[10])).await;
+    fixture.store("ams", "one", window(now).row("192.0.2.1", "a4", 1, &[])).await;
+    let rows = fixture.traffic("group_by=time").await.rows;
+    assert_eq!(
+        Vec::from_iter(rows.iter().map(|row| row.rtt_weighted_ms)),
+        [Some(10.0), Some(10.0), None, None]
+    );
+}
+
+#[tokio::test]
 async fn a_flood_is_folded_by_network_before_it_is_stored() {
     let fixture = Fixture::with(|settings| settings.storage.max_rows_per_window = 100).await;
     let flood = (0..250)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use catchment_protocol::link::{LinkError, LinkErrorKind, MAX_PAGE_ITEMS, Received, count_items};
 use catchment_protocol::page::{Cursor, MAX_DECOMPRESSED_PAGE_BYTES, MAX_PAGE_BYTES, Page, ProbeState};
-use catchment_protocol::window::Window;
+
 use serde_json::value::RawValue;
 use tokio::time::Instant;
 
@@ -95,11 +95,15 @@ impl Share {
 
     fn push(&mut self, json: &RawValue) -> Result<(), LinkError> {
         let text = json.get();
-        // Only its form is checked. The collector refuses a window whose figures are impossible and goes
-        // on to the next; refusing it here would hold back all that follow it.
-        let window: Window = serde_json::from_str(text).map_err(faulty)?;
+        // The collector refuses a faulty window and goes on to the next. Refusing it here would hold back
+        // all that follow it.
+        #[derive(serde::Deserialize)]
+        struct Outline {
+            rows: Vec<serde::de::IgnoredAny>,
+        }
+        let rows = serde_json::from_str(text).map_or(0, |outline: Outline| outline.rows.len());
         let packed = Packed::new(json).map_err(faulty)?;
-        let (rows, items) = (window.rows.len(), count_items(text.as_bytes()));
+        let items = count_items(text.as_bytes());
         self.size = self.size + Size { rows, items, text_bytes: text.len(), sent_bytes: packed.sent_bytes() };
         self.windows.push(Arc::new(packed));
         if self.size.fits_a_page() {

@@ -25,8 +25,9 @@ pub const MAX_NAMES: usize = 256;
 pub const MAX_QUERIES: u64 = 1 << 40;
 /// A name of 255 bytes, each escaped as `\DDD`.
 const MAX_NAME_TEXT: usize = 1024;
-/// Query types and sizes are 16-bit numbers.
-const MAX_HISTOGRAM_ENTRIES: usize = 1 << 16;
+/// Query types are 16-bit numbers. No other histogram has more entries than there are 12-bit codes.
+const MAX_QTYPES: usize = 1 << 16;
+const MAX_HISTOGRAM_ENTRIES: usize = 1 << 12;
 
 /// Whether windows may have this length. Each lies within one minute, the finest stored resolution.
 pub fn is_interval(seconds: u32) -> bool {
@@ -83,7 +84,8 @@ impl Window {
         require(self.stats.names.len() <= MAX_NAMES, TooMany("names"))?;
         require(self.stats.names.keys().all(|name| name.len() <= MAX_NAME_TEXT), Impossible("name"))?;
         for (name, histogram) in self.stats.histograms() {
-            require(histogram.len() <= MAX_HISTOGRAM_ENTRIES, TooMany(name))?;
+            let most = if name == "qtypes" { MAX_QTYPES } else { MAX_HISTOGRAM_ENTRIES };
+            require(histogram.len() <= most, TooMany(name))?;
         }
         let mut sum = Counts::default();
         for Row { anycast, counts, .. } in &self.rows {

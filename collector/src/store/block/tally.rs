@@ -9,6 +9,7 @@ use super::bytes::{Content, DamagedBlock, Writer};
 
 /// The label under which the rarest codes are summed when there are too many.
 pub const OTHER_LABEL: &str = "other";
+const MAX_LABELS: usize = 1_000;
 
 /// A kind of labelled count. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
@@ -81,9 +82,15 @@ impl Tallies {
         self.by_label.is_empty()
     }
 
+    /// Bounds the memory of a sum that is still growing. Usual traffic never comes near the limit.
+    pub fn bound_if_large(&mut self, family: Family) {
+        if self.by_label.len() > 20 * MAX_LABELS {
+            self.bound(family);
+        }
+    }
+
     /// Keeps the busiest labels. The other names are dropped; other codes are summed under one label.
     pub fn bound(&mut self, family: Family) {
-        const MAX_LABELS: usize = 1_000;
         if self.by_label.len() <= MAX_LABELS {
             return;
         }
