@@ -8,11 +8,13 @@ use axum::response::Response;
 
 use crate::enrich::DatabaseStatus;
 use crate::query::{self, Answer, Dimension, Filter, TrafficRow};
+use crate::time::HOUR_S;
 use crate::web::{Cell, Page, Scope, Table};
 use crate::{Collector, Result};
 
 pub(super) const PANEL_PATH: &str = "/busiest";
 const SHOWN: usize = 10;
+const LONGEST_QUICK_RANGE_S: i64 = 3 * HOUR_S;
 const NO_ASN_DATABASE: &str = "Networks need an address database. Download DB-IP ASN Lite or GeoLite2 ASN as .mmdb, \
                                and start the collector with --asn-db FILE.";
 const NO_COUNTRY_DATABASE: &str = "Countries need an address database. Download DB-IP Country Lite or GeoLite2 \
@@ -28,9 +30,10 @@ pub(super) struct Origins {
 
 impl askama::filters::HtmlSafe for Origins {}
 
-/// Whether these tables need the largest rollups, and so must not hold up their page.
-pub(super) fn are_slow(filter: &Filter) -> bool {
-    !(filter.server.is_empty() && filter.anycast.is_empty() && filter.ip_version.is_empty())
+/// Whether these tables need many buckets or the largest rollups, and so must not hold up their page.
+pub(super) fn are_slow(scope: &Scope) -> bool {
+    let Filter { server, anycast, ip_version, .. } = &scope.filter;
+    scope.to - scope.from > LONGEST_QUICK_RANGE_S || server.len() + anycast.len() + ip_version.len() > 0
 }
 
 pub(super) async fn panel(

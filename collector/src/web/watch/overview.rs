@@ -67,7 +67,7 @@ pub(super) async fn show(State(app): State<App>, page: Page, scope: Scope) -> Re
     let (total, over_time) =
         (scope.question(), scope.over_time(&[Dimension::Location, place, Dimension::Anycast]));
     let origins = async {
-        if origins::are_slow(filter) {
+        if origins::are_slow(&scope) {
             Ok(None)
         } else {
             Origins::ask(&app.collector, &page, &scope).await.map(Some)
