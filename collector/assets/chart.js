@@ -192,7 +192,7 @@ function draw(element) {
   const options = {
     width: element.clientWidth,
     height: HEIGHT,
-    padding: [8, 14, 0, 0],
+    padding: [8, 18, 0, 0],
     legend: { show: false },
     axes: axes(chart.unit),
     scales: {

@@ -1,5 +1,6 @@
 //! The manual's `curl` examples.
 
+use catchment_collector::store::fleet::{Kind, LocationLink, LocationSecrets};
 use catchment_testkit::{in_network_namespace, program};
 
 use super::browser::with_traffic;
@@ -13,6 +14,12 @@ fn examples(markdown: &str) -> Vec<&str> {
 
 async fn run_page(name: &str, script: &str) {
     let fixture = with_traffic().await;
+    // A fleet file is valid only if each location has an address.
+    for (location, port) in [("ams", 8_001), ("gru", 8_002)] {
+        let urls = vec![format!("http://127.0.0.1:{port}").parse().unwrap()];
+        let link = LocationLink { kind: Kind::Stack, urls, ..LocationLink::default() };
+        fixture.collector.store.put_location(location, &link, &LocationSecrets::default()).await.unwrap();
+    }
     let running = fixture.run();
     let mut bash = tokio::process::Command::new("bash");
     bash.args(["-e", "-x", "-o", "pipefail", "-c", script]).current_dir(fixture.folder.path());
