@@ -159,9 +159,12 @@ impl Rules {
             let mut give =
                 |kind, server, verdict| verdicts.insert(Subject::new(kind, scene.name, server), verdict);
             let of_location = self.location_verdicts(scene, position, &shifts);
-            // A flood or a collapse rarely falls evenly on a stack.
+            // A flood, a shift or a collapse rarely falls evenly on a stack.
             let uneven = [Kind::SourceFlood, Kind::NxdomainRise, Kind::TrafficSurge, Kind::TrafficDrop];
-            if !of_location.iter().any(|(kind, verdict)| uneven.contains(kind) && verdict.is_amiss()) {
+            let shifted = shifts.drains(position) || shifts.inflow(position).queries > 0.0;
+            if !shifted
+                && !of_location.iter().any(|(kind, verdict)| uneven.contains(kind) && verdict.is_amiss())
+            {
                 for (server, verdict) in scene.balance() {
                     give(Kind::ServerImbalance, Some(server), verdict);
                 }

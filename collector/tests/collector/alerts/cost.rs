@@ -24,7 +24,7 @@ fn part(server: u32) -> EncodedPart {
         fact.key.client =
             Source::Client(std::net::Ipv4Addr::from_bits(0x0a00_0000 + 999 * client).into()).into();
         fact.key.asn = 1 + (server * 301 + client * 7) % 30_000;
-        fact.sums.counts.queries = (1 + 30_000 / fact.key.asn).into();
+        fact.sums.counts.queries = (1 + 3_000 / (client + 1)).into();
         summary.stats.queries.udp4 += fact.sums.counts.queries;
         fact
     }));

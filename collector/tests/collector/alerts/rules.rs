@@ -190,3 +190,18 @@ fn the_state_stays_small_however_many_networks_and_names_come_and_go() {
     assert!(saved.len() < 100_000, "{} bytes", saved.len());
     assert_eq!(serde_json::from_str::<Rules>(&saved).unwrap(), run.rules);
 }
+
+#[test]
+fn shifted_traffic_that_lands_on_one_server_of_a_stack_is_no_imbalance() {
+    let first_takes_the_excess = |location: &mut LocationMinute| {
+        let all = location.servers["ns1"].clone();
+        let other = ServerMinute { queries: all.queries.min(1_000.0) / 2.0, sources: 0.0, ..all.clone() };
+        let first = ServerMinute { queries: all.queries - other.queries, ..all };
+        if location.networks.contains_key(&1) {
+            location.servers = [("ns1".into(), first), ("ns2".into(), other)].into();
+        }
+    };
+    let mut run = Run::default();
+    run.play_with(10, USUAL, first_takes_the_excess).play_with(5, WITHDRAWN, first_takes_the_excess);
+    assert_eq!(run.told(), [(Kind::CatchmentShift, "gru", None)]);
+}
