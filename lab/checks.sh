@@ -4,22 +4,27 @@
 
 far_asn=64497
 
-# send DNSPERF-OPTION...: all clients ask at once. Each line of $work/sent is an address and what it sent.
+# As `ask`, with two queries on one connection. dnsperf gives up on a handshake that takes 200 ms.
+ask_over_tcp() {
+    on "$1" kdig -b "$2" "@$3" +tcp +keepopen +retry=0 +timeout=20 www.example.org A example.org NS | grep -c 'status:'
+}
+
+# send ask|ask_over_tcp [OPTION...]: all clients ask at once. Each line of $work/sent is an address and what it sent.
 send() {
     local host address server count askers=()
     for host in near far; do
         for address in $(clients $host); do
             server=${service[0]}
             [[ $address != *:* ]] || server=${service[1]}
-            { count=$(ask $host "$address" "$server" "$@") && echo "$address $count" >>"$work/sent"; } &
+            { count=$("$1" $host "$address" "$server" "${@:2}") && echo "$address $count" >>"$work/sent"; } &
             askers+=($!)
         done
     done
-    for asker in "${askers[@]}"; do wait "$asker" || fail "dnsperf failed"; done
+    for asker in "${askers[@]}"; do wait "$asker" || fail "a client could not ask"; done
 }
 
 # send_steadily SECONDS: dnsperf keeps the pace itself, which a loop would not on a busy machine.
-send_steadily() { send -m udp -Q 5 -l "$1"; }
+send_steadily() { send ask -Q 5 -l "$1"; }
 
 # rows KEY [FILTER]: a line for each value of the key, with its queries.
 rows() { api "traffic?group_by=$1&${2:-}" | jq -r ".rows[] | \"\(.$1) \(.queries)\"" | sort; }
@@ -35,7 +40,7 @@ expect_totals() {
 }
 
 check_totals() {
-    for _ in 1 2 3; do send -m udp -n 5 && send -m tcp -n 1; done
+    for _ in 1 2 3; do send ask -n 5 && send ask_over_tcp; done
     expect_totals
     expect "the servers that answered" "$(names server)" "ams1 ams2 ams3 lon"
     expect "the anycasts" "$(names anycast)" "a4 a6"

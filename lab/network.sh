@@ -1,23 +1,27 @@
 # shellcheck shell=bash
 # Hosts in network namespaces, and the DNS servers and clients on them. Sourced by lab/run and ansible/try.
 
-# Runs a command as process 1 of a machine of its own: processes, mounts and network. However it ends, the
+# Runs a command on a machine of its own: processes, mounts and network. However it ends, the
 # kernel removes all three, so nothing has to be undone.
 isolate() {
     local as_root=()
     ((EUID == 0)) || as_root=(--map-root-user)
-    setpriv --pdeathsig KILL unshare "${as_root[@]}" --net --pid --mount-proc --kill-child "$@" &
+    # shellcheck disable=SC2016
+    CATCHMENT_ISOLATED=1 setpriv --pdeathsig KILL unshare "${as_root[@]}" --net --pid --mount-proc --kill-child \
+        bash -c 'trap "exit 1" TERM; "$@" & wait $!' init "$@" &
     isolated=$!
     trap 'end_isolated 130' INT
     trap 'end_isolated 143' TERM HUP
     wait "$isolated"
 }
 
+is_isolated() { [[ -n ${CATCHMENT_ISOLATED:-} ]]; }
+
 end_isolated() {
     local first
     # Process 1 is the last to go, and `unshare` waits for it.
     first=$(<"/proc/$isolated/task/$isolated/children")
-    kill -KILL "${first% }"
+    kill -TERM "${first% }"
     wait "$isolated" 2>/dev/null || true
     exit "$1"
 }
