@@ -9,8 +9,11 @@ use crate::count::{BYTES_PER_ROW, TALLY_FIXED_BYTES};
 use crate::decode::{DECODER_FIXED_BYTES, FlowLimits, HANDSHAKE_BYTES};
 
 const MIN_MEMORY: ByteSize = ByteSize::mib(32);
-/// The program's code, its stacks and compressors, and the allocator's slack.
-const BASE_BYTES: usize = 11 * MIB as usize;
+/// The program's code and stacks, and the allocator's slack.
+const PROGRAM_BYTES: usize = 8 * MIB as usize;
+/// The threads that write answers: each has a compressor, and an arena in which the allocator keeps what
+/// was freed.
+const ANSWERS_BYTES: usize = 9 * MIB as usize;
 /// The HTTP and TLS buffers of one connection, without its request.
 const CONNECTION_BYTES: usize = 80 << 10;
 /// With its prefix rows, a window of this many client rows still fits a page.
@@ -41,7 +44,7 @@ impl Budget {
         let Limits { connections, request_bytes, .. } = config.limits();
         let readers_bytes = connections.saturating_mul(request_bytes.saturating_add(CONNECTION_BYTES));
         let total = usize::try_from(memory.as_u64().min(1 << 40)).unwrap_or(usize::MAX);
-        let free = (total - BASE_BYTES).saturating_sub(readers_bytes);
+        let free = (total - PROGRAM_BYTES - ANSWERS_BYTES).saturating_sub(readers_bytes);
         let share = |thousandths: usize| free / 1000 * thousandths;
         let sockets = threads * config.settings.interface.len().max(1);
         let socket_bytes = (share(100) / sockets).clamp(MIN_SOCKET_BYTES, 1 << 30);
@@ -54,7 +57,7 @@ impl Budget {
         let taken = (socket_bytes * sockets + fixed * threads)
             .saturating_add(handshakes.saturating_mul(HANDSHAKE_BYTES));
         let left = free.saturating_sub(taken);
-        let table_rows = (left / 100 * 46 / (2 * BYTES_PER_ROW)).min(MAX_TABLE_ROWS * threads) / threads;
+        let table_rows = (left / 100 * 48 / (2 * BYTES_PER_ROW)).min(MAX_TABLE_ROWS * threads) / threads;
         ensure!(
             table_rows >= MIN_TABLE_ROWS,
             "a memory budget of {memory} leaves no room to count in; raise `memory`, or lower `threads`, \
@@ -70,9 +73,9 @@ impl Budget {
         })
     }
 
-    /// What a decompressor may use when files are read: there is then no kernel ring, and one tally.
+    /// What a decompressor may use when files are read: there is then one tally, and nothing to serve.
     pub fn decompressor_bytes(&self) -> usize {
-        self.socket_bytes + self.store_bytes + self.table_rows * BYTES_PER_ROW
+        ANSWERS_BYTES + self.socket_bytes + self.store_bytes + self.table_rows * BYTES_PER_ROW
     }
 }
 

@@ -93,9 +93,8 @@ mod tests {
     #[test]
     fn the_corpus_is_understood_and_damage_to_it_causes_no_panic() {
         let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(1);
-        let targets: [(_, fn(&[u8]) -> u64); 3] =
-            [("frames", frames), ("capture_file", capture_file), ("interfaces", interfaces)];
-        for (name, target) in targets {
+        let targets = [frames, capture_file, interfaces];
+        for (name, target) in ["frames", "capture_file", "interfaces"].into_iter().zip(targets) {
             let files =
                 fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/corpus").join(name)).unwrap();
             let inputs = Vec::from_iter(files.map(|file| fs::read(file.unwrap().path()).unwrap()));

@@ -131,7 +131,6 @@ fn read(files: &[PathBuf], json: bool, config: &Config) -> anyhow::Result<()> {
 }
 
 fn serve(config: Config) -> anyhow::Result<()> {
-    Probe::check(&config)?;
     catchment_probe::drop_privileges(&config)?;
     let runtime =
         tokio::runtime::Builder::new_current_thread().max_blocking_threads(4).enable_all().build()?;

@@ -40,7 +40,7 @@ fn pester(url: &str, number: usize, goes_on: impl Fn() -> bool) {
     let (method, path) =
         [(Method::GET, "/v1/windows"), (Method::GET, "/"), (Method::DELETE, "/")][number % 3].clone();
     while goes_on() {
-        if number % 10 == 0
+        if number.is_multiple_of(10)
             && let Ok(mut stalled) = TcpStream::connect(url.trim_start_matches("http://"))
         {
             drop(write!(stalled, "GET {path} HTTP/1.1\r\nhost: localhost\r\n\r\n"));
@@ -73,7 +73,7 @@ pub fn run(host: &Host, far: &Host) {
             format!("interface = 'near'\nmirror_port = true\nmemory = '{budget_mib}MiB'\ninterval_s = 3");
         let (probe, mut reader) = host.probe(&settings);
         for (number, (name, _)) in FLOODS.iter().enumerate() {
-            let loops = [12, 2, 8, 1, 8][number];
+            let loops = [6, 1, 4, 1, 4][number];
             thread::scope(|scope| {
                 let (sending, sent) = tokio::sync::watch::channel(());
                 for number in (0..READERS).filter(|_| name.contains("readers")) {

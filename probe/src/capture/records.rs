@@ -117,7 +117,8 @@ impl Records {
     ) -> anyhow::Result<&'a [u8]> {
         let order = self.order;
         while let Some((header, rest)) = bytes.split_first_chunk::<16>() {
-            let [seconds, ticks, kept_len, len] = [0, 4, 8, 12].map(|at| order.u32(header, at).unwrap_or(0));
+            let field = |at| order.u32(header, at).unwrap_or(0);
+            let (seconds, ticks, kept_len, len) = (field(0), field(4), field(8), field(12));
             // Files joined by `cat`: a file header, whose time zone of 0 stands where a length would.
             if kept_len == 0 && Self::pcap_kind(Order::default().u32(header, 0).unwrap_or(0)).is_some() {
                 return self.file_header(bytes);

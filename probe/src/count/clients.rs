@@ -11,7 +11,7 @@ const CLIENTS_PER_PREFIX_ROW: usize = 20;
 /// What room for one client row takes, with its share of the prefix rows.
 pub const BYTES_PER_ROW: usize = TABLE_BYTES_PER_ROW + TABLE_BYTES_PER_ROW.div_ceil(CLIENTS_PER_PREFIX_ROW);
 /// UDP queries are looked up this many at a time, so that their cache misses overlap.
-const BATCH: usize = 64;
+const BATCH: usize = u64::BITS as usize;
 const UDP_QUERY: Counts = Counts { queries: 1, tcp_queries: 0, rtt: super::packed::NO_RTT };
 
 pub struct Clients {
@@ -65,19 +65,23 @@ impl Clients {
         if self.truncated != HostBits::NONE {
             (0..len).for_each(|at| self.pending[at] = self.truncate(self.pending[at], 1));
         }
-        let (mut hashes, mut guesses, mut missed) = ([0; BATCH], [0; BATCH], [0; BATCH]);
+        let (mut hashes, mut guesses) = ([0; BATCH], [0; BATCH]);
         for (hash, key) in hashes.iter_mut().zip(&self.pending[..len]) {
             *hash = self.clients.hash(*key);
         }
+        self.clients.fetch(&hashes[..len]);
         for (guess, hash) in guesses.iter_mut().zip(&hashes[..len]) {
             *guess = self.clients.guess(*hash);
         }
-        let mut misses = 0;
+        self.clients.fetch_rows(&guesses[..len]);
+        let mut missed = 0u64;
         for (at, guess) in guesses[..len].iter().enumerate() {
-            missed[misses % BATCH] = at;
-            misses += usize::from(!self.clients.try_guess(*guess, self.pending[at]));
+            missed |= u64::from(!self.clients.try_guess(*guess, self.pending[at])) << at;
         }
-        for &at in &missed[..misses] {
+        self.clients.prepare_for_newcomers(missed.count_ones() as usize);
+        while missed != 0 {
+            let at = missed.trailing_zeros() as usize;
+            missed &= missed - 1;
             let displaced = self.clients.add(self.pending[at], hashes[at], &UDP_QUERY);
             self.fold(displaced);
         }

@@ -54,12 +54,18 @@ impl Index {
         if at + 1 == self.0.len() { 0 } else { at + 1 }
     }
 
-    /// The row that is most likely wanted, or any other. It has no branch, so that the cache misses of many
-    /// calls overlap.
+    /// Reads from a hash's bucket.
+    #[inline(always)]
+    pub fn touch(&self, hash: u64) -> u32 {
+        self.0[position(hash, self.0.len())].passed_on
+    }
+
+    /// The row that is most likely wanted, or else the first. It has no branch to mispredict.
     #[inline(always)]
     pub fn guess(&self, hash: u64) -> u32 {
         let bucket = &self.0[position(hash, self.0.len())];
-        bucket.rows[first_way(bucket.ways_with(tag(hash)))]
+        let ways = bucket.ways_with(tag(hash));
+        std::hint::select_unpredictable(ways == 0, 0, bucket.rows[first_way(ways)])
     }
 
     /// The bucket, the way and the row of the entry for which `is_wanted` holds.

@@ -12,7 +12,7 @@ mod table;
 mod tally;
 
 pub use clients::BYTES_PER_ROW;
-pub use packed::{Charge, Entry, Meter, Packed};
+pub use packed::{Charge, Meter, Packed};
 pub use place::HostBits;
 pub use servers::Servers;
 pub use summary::Summary;

@@ -212,30 +212,43 @@ impl Packed {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Entry> {
-        let (mut chunks, mut bytes, mut place) = (self.chunks.iter(), &[][..], Place::default());
-        std::iter::from_fn(move || {
-            while bytes.is_empty() {
-                bytes = chunks.next()?;
-            }
-            unpack(&mut bytes, &mut place)
-        })
+        Unpacker { chunks: self.chunks.iter(), bytes: &[], place: Place::default() }
     }
 
-    /// Visits each source with its rows and their sum.
+    /// Visits each source with its queries by label, and the sum of its rows.
     pub fn for_each_source<E>(
         &self,
-        mut visit: impl FnMut(Place, &[Entry], Counts) -> Result<(), E>,
+        mut visit: impl FnMut(Place, &[(u16, u64)], Counts) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (mut entries, mut group, mut sum) = (self.iter().peekable(), Vec::new(), Counts::default());
-        while let Some(entry) = entries.next() {
-            sum.merge(&entry.counts);
-            group.push(entry);
-            if entries.peek().is_none_or(|next| next.place != entry.place) {
-                visit(entry.place, &group, std::mem::take(&mut sum))?;
+        let (mut place, mut group, mut sum) = (Place::default(), Vec::new(), Counts::default());
+        for entry in self.iter() {
+            if entry.place != place && !group.is_empty() {
+                visit(place, &group, std::mem::take(&mut sum))?;
                 group.clear();
             }
+            place = entry.place;
+            sum.merge(&entry.counts);
+            group.push((entry.label, entry.counts.queries));
         }
-        Ok(())
+        if group.is_empty() { Ok(()) } else { visit(place, &group, sum) }
+    }
+}
+
+struct Unpacker<'a> {
+    chunks: std::slice::Iter<'a, Vec<u8>>,
+    bytes: &'a [u8],
+    place: Place,
+}
+
+impl Iterator for Unpacker<'_> {
+    type Item = Entry;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Entry> {
+        while self.bytes.is_empty() {
+            self.bytes = self.chunks.next()?;
+        }
+        unpack(&mut self.bytes, &mut self.place)
     }
 }
 

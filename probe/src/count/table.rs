@@ -4,6 +4,7 @@
 //! has a whole turn of the hand in which to send again, and those that do outlast a flood of those that don't.
 
 use std::hash::BuildHasher;
+use std::hint::black_box;
 
 use catchment_protocol::window::{Counts, Rtt};
 
@@ -65,7 +66,7 @@ impl Row {
 
     #[inline(always)]
     fn tcp(&self) -> usize {
-        (self.packed % QUERY >> LABEL_BITS) as usize
+        ((self.packed % QUERY) >> LABEL_BITS) as usize
     }
 }
 
@@ -120,6 +121,30 @@ impl Table {
     #[inline(always)]
     pub fn guess(&self, hash: u64) -> u32 {
         self.index.guess(hash)
+    }
+
+    /// Brings buckets into the cache. A loop of nothing but loads has the most misses under way at once.
+    #[inline(always)]
+    pub fn fetch(&self, hashes: &[u64]) {
+        black_box(hashes.iter().fold(0, |any, &hash| any | self.index.touch(hash)));
+    }
+
+    #[inline(always)]
+    pub fn fetch_rows(&self, rows: &[u32]) {
+        black_box(
+            rows.iter()
+                .filter_map(|&at| self.rows.get(at as usize))
+                .fold(0, |any, row| any | row.high | row.packed),
+        );
+    }
+
+    /// In a full table, fetches the buckets of the rows that are about to give way.
+    #[inline(always)]
+    pub fn prepare_for_newcomers(&self, newcomers: usize) {
+        if self.room() == 0 {
+            let next = self.rows[self.hand..].iter().take(newcomers + newcomers / 4);
+            black_box(next.fold(0, |any, row| any | self.index.touch(self.hash(row.key()))));
+        }
     }
 
     /// Adds one UDP query if `guess` is the row of `key`, and tells whether it is. It has no branch that

@@ -75,8 +75,14 @@ fn histogram(counts: &[u64], key: impl Fn(u32) -> u32) -> Histogram {
 
 /// Writes only where a count was, so that pages never counted in stay untouched.
 fn take_histogram(counts: &mut [u64]) -> Histogram {
-    let taken = histogram(counts, |code| code);
-    taken.keys().for_each(|&code| counts[code as usize] = 0);
+    const UNUSED: [u64; 256] = [0; 256];
+    let mut taken = Histogram::new();
+    for (first, chunk) in (0..).step_by(UNUSED.len()).zip(counts.chunks_mut(UNUSED.len())) {
+        if chunk != UNUSED {
+            taken.extend(histogram(chunk, |at| first + at));
+            chunk.fill(0);
+        }
+    }
     taken
 }
 

@@ -92,7 +92,8 @@ impl<'a> Message<'a> {
     /// The numbers of questions, answers, authority records and additional records.
     #[inline(always)]
     fn counts(self) -> [u16; 4] {
-        [4, 6, 8, 10].map(|at| u16::from_be_bytes([self.header[at], self.header[at + 1]]))
+        let count = |at: usize| u16::from_be_bytes([self.header[at], self.header[at + 1]]);
+        [count(4), count(6), count(8), count(10)]
     }
 
     #[inline(always)]
@@ -107,25 +108,26 @@ impl<'a> Message<'a> {
         Some(Question { name, labels: labels.unwrap_or(0), qtype, end: end + 4 })
     }
 
-    /// The type and the four TTL bytes of each record, as far as they can be read.
     #[inline(always)]
-    fn records(self) -> impl Iterator<Item = (u16, [u8; 4])> {
-        let [questions, counts @ ..] = self.counts();
-        let skip_question = |at, _| Some(skip_name(self.bytes, at)?.0 + 4);
-        let mut at = (0..questions).try_fold(HEADER_BYTES, skip_question).unwrap_or(usize::MAX);
-        (0..counts.map(u32::from).iter().sum()).map_while(move |_: u32| {
-            let fields_at = skip_name(self.bytes, at)?.0;
-            let [kind @ .., _, _, a, b, c, d, high, low] =
-                *self.bytes.get(fields_at..)?.first_chunk::<10>()?;
-            at = fields_at + 10 + usize::from(u16::from_be_bytes([high, low]));
-            Some((u16::from_be_bytes(kind), [a, b, c, d]))
-        })
+    fn records(self) -> Records<'a> {
+        let [questions, answers, authorities, additional] = self.counts();
+        let mut at = HEADER_BYTES;
+        for _ in 0..questions {
+            let Some((end, _)) = skip_name(self.bytes, at) else { return Records::default() };
+            at = end + 4;
+        }
+        Records {
+            bytes: self.bytes,
+            at,
+            left: u32::from(answers) + u32::from(authorities) + u32::from(additional),
+        }
     }
 
     #[inline(never)]
     fn find_edns(self) -> Option<Edns> {
-        let [_, answers, authorities, _] = self.counts().map(usize::from);
-        let (_, ttl) = self.records().skip(answers + authorities).find(|&(kind, _)| kind == OPT)?;
+        let [_, answers, authorities, _] = self.counts();
+        let mut additional = self.records().skip(usize::from(answers) + usize::from(authorities));
+        let (_, ttl) = additional.find(|&(kind, _)| kind == OPT)?;
         Some(Edns { extended_rcode: ttl[0], dnssec_ok: ttl[2] & 0x80 != 0 })
     }
 
@@ -163,8 +165,33 @@ impl<'a> Message<'a> {
         if (self.rcode() != 0) | self.is_authoritative() | (answers != 0) | (authorities == 0) {
             return false;
         }
-        let mut kinds = self.records().take(authorities.into()).map(|(kind, _)| kind);
-        kinds.find(|&kind| kind == NS || kind == SOA) == Some(NS)
+        for (kind, _) in (Records { left: authorities.into(), ..self.records() }) {
+            if kind == NS || kind == SOA {
+                return kind == NS;
+            }
+        }
+        false
+    }
+}
+
+/// The type and the four TTL bytes of each record, as far as they can be read.
+#[derive(Default)]
+struct Records<'a> {
+    bytes: &'a [u8],
+    at: usize,
+    left: u32,
+}
+
+impl Iterator for Records<'_> {
+    type Item = (u16, [u8; 4]);
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.left = self.left.checked_sub(1)?;
+        let fields_at = skip_name(self.bytes, self.at)?.0;
+        let [kind @ .., _, _, a, b, c, d, high, low] = *self.bytes.get(fields_at..)?.first_chunk::<10>()?;
+        self.at = fields_at + 10 + usize::from(u16::from_be_bytes([high, low]));
+        Some((u16::from_be_bytes(kind), [a, b, c, d]))
     }
 }
 

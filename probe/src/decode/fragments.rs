@@ -4,7 +4,7 @@ use std::hash::BuildHasher;
 
 use catchment_protocol::window::Health;
 
-use super::held::{Chain, Held};
+use super::held::{BLOCK_BYTES, Chain, Held};
 use super::{Cut, NS_PER_S, Path, Undecodable};
 use crate::hash::{Key, position, random_key};
 
@@ -14,8 +14,7 @@ const MAX_DATAGRAM_BYTES: usize = 65_535;
 /// As long as Linux waits.
 const LIFETIME_NS: u64 = 30 * NS_PER_S;
 const SWEPT_AT_ONCE: usize = 128;
-/// How many datagrams one packet may look at when it needs room.
-const EVICTION_REACH: usize = DATAGRAMS;
+/// Stands in for what the snap length cut off.
 static CUT_BYTES: [u8; MAX_DATAGRAM_BYTES] = [0; MAX_DATAGRAM_BYTES];
 
 #[derive(Clone, Copy)]
@@ -78,8 +77,9 @@ impl Fragments {
         if bytes.len == 0 {
             return Err(Undecodable);
         }
-        for _ in 0..EVICTION_REACH {
-            if self.held.has_room(bytes.len + 1024) {
+        for _ in 0..DATAGRAMS {
+            // A cut fragment is held in two pieces, which may take one block more.
+            if self.held.has_room(bytes.len + BLOCK_BYTES) || self.held.is_empty() {
                 break;
             }
             self.hand = (self.hand + 1) % DATAGRAMS;
@@ -150,6 +150,8 @@ impl Fragments {
     }
 
     pub fn finish(&mut self, health: &mut Health) {
-        (0..DATAGRAMS).for_each(|at| self.abandon(at, health));
+        if !self.held.is_empty() {
+            (0..DATAGRAMS).for_each(|at| self.abandon(at, health));
+        }
     }
 }

@@ -19,7 +19,7 @@ const REPEATED: u64 = 1;
 const ACKNOWLEDGED: u64 = 2;
 const STATE: u64 = REPEATED | ACKNOWLEDGED;
 
-/// Tags, then the times of their SYN-ACKs, newest first. A plain array lets the table start as untouched
+/// Tags, then the times of their SYN-ACKs, newest first. Plain numbers let the table start as untouched
 /// pages of zeros.
 type Bucket = [u64; 2 * WAYS];
 
@@ -56,14 +56,25 @@ impl Handshakes {
         self.early_acks = vec![(0, 0); EARLY_ACKS];
     }
 
-    #[inline]
+    #[inline(always)]
+    fn start(&self, tag: u64) -> usize {
+        self.first + position(tag, self.buckets) * 2 * WAYS
+    }
+
+    /// Reads from a handshake's bucket, to bring it into the cache.
+    #[inline(always)]
+    pub fn touch(&self, flow_hash: u64, sequence: u32) -> u64 {
+        self.words[self.start(tag(flow_hash, sequence))]
+    }
+
+    #[inline(always)]
     fn bucket(&mut self, tag: u64) -> (&mut [u64], &mut [u64]) {
-        let start = self.first + position(tag, self.buckets) * 2 * WAYS;
+        let start = self.start(tag);
         self.words[start..start + 2 * WAYS].split_at_mut(WAYS)
     }
 
     /// Notes a SYN-ACK, which is acknowledged by `sequence`. Gives a sample if that ACK was read first.
-    #[inline]
+    #[inline(always)]
     pub fn offer(&mut self, flow_hash: u64, sequence: u32, now_ns: u64, health: &mut Health) -> Option<u32> {
         let tag = tag(flow_hash, sequence);
         let early = self.early_acks.get(position(tag, EARLY_ACKS)).filter(|(known, _)| *known == tag);

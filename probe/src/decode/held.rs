@@ -2,7 +2,7 @@
 //!
 //! Positions are TCP sequence numbers or fragment offsets, and are compared modulo 2^32.
 
-const BLOCK_BYTES: usize = 496;
+pub(super) const BLOCK_BYTES: usize = 496;
 /// Bounds the work for one packet. It is room for two of the longest DNS messages.
 const MAX_CHAIN_BLOCKS: usize = 400;
 const END: u32 = u32::MAX;
@@ -49,13 +49,18 @@ pub(super) struct Held {
     /// Grows within its first capacity, so that unused blocks are never touched.
     blocks: Vec<Block>,
     first_free: u32,
+    capacity: usize,
     available: usize,
 }
 
 impl Held {
     pub fn new(bytes: usize) -> Self {
         let available = bytes / size_of::<Block>();
-        Self { blocks: Vec::with_capacity(available), first_free: END, available }
+        Self { blocks: Vec::with_capacity(available), first_free: END, capacity: available, available }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.available == self.capacity
     }
 
     pub fn has_room(&self, len: usize) -> bool {

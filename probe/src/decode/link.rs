@@ -6,6 +6,10 @@ use super::{Cut, Decoded, Decoder, Sink, Undecodable};
 
 pub(super) const IPV4: u16 = 0x0800;
 pub(super) const IPV6: u16 = 0x86dd;
+const VLAN: u16 = 0x8100;
+/// 802.1ad, and the type that QinQ had before it.
+const PROVIDER_VLAN: u16 = 0x88a8;
+const OLD_PROVIDER_VLAN: u16 = 0x9100;
 const MAX_VLAN_TAGS: usize = 8;
 
 /// What a frame starts with.
@@ -20,8 +24,7 @@ pub enum Link {
 }
 
 impl Link {
-    /// 802.1Q, 802.1ad, and the type that QinQ had before it.
-    pub const VLAN_TYPES: [u16; 3] = [0x8100, 0x88a8, 0x9100];
+    pub const VLAN_TYPES: [u16; 3] = [VLAN, PROVIDER_VLAN, OLD_PROVIDER_VLAN];
 
     /// From a number in tcpdump.org's list of link types. Raw IP is 12 or 14 on a live device.
     pub fn from_number(number: u32) -> anyhow::Result<Self> {
@@ -53,7 +56,7 @@ fn unwrap(link: Link, bytes: Cut<'_>) -> Option<(u16, Cut<'_>)> {
         unwrap_other(link, bytes)?
     };
     for _ in 0..=MAX_VLAN_TAGS {
-        if ether_type < 0x8100 || !Link::VLAN_TYPES.contains(&ether_type) {
+        if !matches!(ether_type, VLAN | PROVIDER_VLAN | OLD_PROVIDER_VLAN) {
             return Some((ether_type, payload));
         }
         (ether_type, payload) = (type_at(payload, 2)?, payload.after(4)?);

@@ -91,6 +91,13 @@ pub struct Path {
     pub ipv6: bool,
 }
 
+impl Path {
+    #[inline]
+    fn reversed(self) -> Self {
+        Self { source: self.destination, destination: self.source, ipv6: self.ipv6 }
+    }
+}
+
 /// One direction of a conversation.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Flow {
@@ -102,7 +109,7 @@ pub struct Flow {
 }
 
 impl Flow {
-    #[inline]
+    #[inline(always)]
     fn hash(&self, key: &Key) -> u64 {
         let ports = u64::from(self.source_port) << 16 | u64::from(self.destination_port);
         key.hash_one((self.path.source, self.path.destination, ports | u64::from(self.path.ipv6) << 32))
@@ -111,7 +118,7 @@ impl Flow {
     #[inline]
     fn reversed(&self) -> Self {
         Self {
-            path: Path { source: self.path.destination, destination: self.path.source, ipv6: self.path.ipv6 },
+            path: self.path.reversed(),
             source_port: self.destination_port,
             destination_port: self.source_port,
             from_dns_port: self.to_dns_port,
@@ -155,6 +162,8 @@ pub struct Decoder {
     fragments: fragments::Fragments,
     handshakes: handshakes::Handshakes,
     origins: origins::Origins,
+    /// SYNs and SYN-ACKs that are not in those two tables yet.
+    openings: Vec<transport::Opening>,
     streams: streams::Streams,
 }
 
@@ -170,6 +179,7 @@ impl Decoder {
             fragments: fragments::Fragments::new(limits.held_bytes / 3),
             handshakes: handshakes::Handshakes::new(limits.handshakes),
             origins: origins::Origins::new(),
+            openings: Vec::with_capacity(transport::OPENINGS_AT_ONCE),
             streams: streams::Streams::new(limits.stream_bytes, limits.held_bytes / 3 * 2),
         }
     }
@@ -179,11 +189,16 @@ impl Decoder {
         self.handshakes.remember_early_acks();
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn decode(&mut self, frame: Frame<'_>, sink: &mut impl Sink) {
         self.advance(frame.time_ns, sink);
+        self.decode_bytes(frame.link, frame.bytes.kept, frame.bytes.len, sink);
+    }
+
+    /// Takes a frame's fields one by one, so that they arrive in registers.
+    fn decode_bytes(&mut self, link: Link, kept: &[u8], len: usize, sink: &mut impl Sink) {
         sink.health().packets += 1;
-        if self.frame(frame.link, frame.bytes, sink).is_err() {
+        if self.frame(link, Cut::new(kept, len), sink).is_err() {
             sink.health().undecodable_packets += 1;
         }
     }
@@ -203,6 +218,7 @@ impl Decoder {
             self.finish(sink);
         }
         self.swept_ns = now_ns;
+        self.note_openings(sink);
         self.streams.sweep(now_ns, sink);
         self.fragments.sweep(now_ns, sink.health());
     }
@@ -214,6 +230,7 @@ impl Decoder {
 
     /// Ends the input: counts what waits behind gaps, and forgets every connection.
     pub fn finish(&mut self, sink: &mut impl Sink) {
+        self.note_openings(sink);
         self.streams.finish(sink);
         self.fragments.finish(sink.health());
         self.handshakes.clear();

@@ -25,6 +25,12 @@ impl Origins {
         Self(vec![Bucket::default(); BUCKETS])
     }
 
+    /// Reads from a flow's bucket, to bring it into the cache.
+    #[inline(always)]
+    pub fn touch(&self, flow_hash: u64) -> u32 {
+        self.0[position(flow_hash, BUCKETS)].tags[0]
+    }
+
     /// Newest first, so that what a flood leaves behind is pushed out before a fresh connection.
     #[inline]
     pub fn set(&mut self, flow_hash: u64, sequence: u32) {

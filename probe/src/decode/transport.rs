@@ -1,5 +1,7 @@
 //! UDP datagrams and TCP segments, and the ports that make them DNS.
 
+use std::hint::black_box;
+
 use pnet_packet::tcp::TcpFlags::{ACK, FIN, RST, SYN};
 use pnet_packet::tcp::TcpPacket;
 use pnet_packet::udp::UdpPacket;
@@ -11,6 +13,21 @@ use crate::config::Settings;
 const DNS: u8 = 1;
 const TIMED: u8 = 2;
 const VXLAN: u8 = 4;
+
+/// A flood's SYNs enter the tables this many at a time, so that their cache misses overlap. Any other
+/// segment first lets in those before it.
+pub(super) const OPENINGS_AT_ONCE: usize = 64;
+
+/// A SYN or a SYN-ACK.
+pub(super) struct Opening {
+    path: Path,
+    hash: u64,
+    time_ns: u64,
+    /// That of the stream's first byte.
+    sequence: u32,
+    is_dns: bool,
+    is_timed: bool,
+}
 
 /// The roles of each port. Only the low ports are in a table, since clients' ports are all over the range
 /// and would crowd the processor's cache.
@@ -59,7 +76,7 @@ impl Decoder {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn tcp(&mut self, path: Path, bytes: Cut<'_>, sink: &mut impl Sink) -> Decoded {
         let header =
             bytes.kept.first_chunk::<20>().and_then(|fixed| TcpPacket::new(fixed)).ok_or(Undecodable)?;
@@ -75,17 +92,18 @@ impl Decoder {
         let payload = bytes.after(header_len).unwrap_or(Cut { kept: &[], len: bytes.len - header_len });
         let (flags, hash, is_dns) = (header.get_flags(), flow.hash(&self.key), (from | to) & DNS != 0);
         let sequence = header.get_sequence().wrapping_add(u32::from(flags & SYN != 0));
-        if flags & (SYN | RST) == SYN && is_dns {
-            self.origins.set(hash, sequence);
-        }
-        match flags & (SYN | ACK | RST) {
-            ACK if to & TIMED != 0 => self.acknowledge(&flow, sequence, header.get_acknowledgement(), sink),
-            both if both == SYN | ACK && from & TIMED != 0 => {
-                if let Some(rtt_us) = self.handshakes.offer(hash, sequence, self.now_ns, sink.health()) {
-                    sink.round_trip(&flow.reversed().path, rtt_us);
-                }
+        if flags & (SYN | RST) == SYN {
+            let is_timed = flags & ACK != 0 && from & TIMED != 0;
+            self.openings.push(Opening { path, hash, time_ns: self.now_ns, sequence, is_dns, is_timed });
+            if payload.len == 0 && self.openings.len() < OPENINGS_AT_ONCE {
+                return Ok(());
             }
-            _ => {}
+        }
+        if !self.openings.is_empty() {
+            self.note_openings(sink);
+        }
+        if flags & (SYN | ACK | RST) == ACK && to & TIMED != 0 {
+            self.acknowledge(&flow, sequence, header.get_acknowledgement(), sink);
         }
         if is_dns && (payload.len > 0 || flags & (FIN | RST) != 0) {
             // What a reset carries is a diagnosis, not part of the stream (RFC 9293, section 3.5.3).
@@ -95,6 +113,24 @@ impl Decoder {
             self.streams.add(&flow, hash, segment, self.now_ns, sink);
         }
         Ok(())
+    }
+
+    #[inline(never)]
+    pub(super) fn note_openings(&mut self, sink: &mut impl Sink) {
+        let Self { openings, origins, handshakes, .. } = self;
+        black_box(openings.iter().fold(0, |any, opening| {
+            // Only a SYN-ACK has a handshake; the others read a bucket that stays in the cache.
+            let (hash, sequence) = if opening.is_timed { (opening.hash, opening.sequence) } else { (0, 0) };
+            any | u64::from(origins.touch(opening.hash)) | handshakes.touch(hash, sequence)
+        }));
+        for Opening { path, hash, time_ns, sequence, is_dns, is_timed } in openings.drain(..) {
+            if is_dns {
+                origins.set(hash, sequence);
+            }
+            if is_timed && let Some(rtt_us) = handshakes.offer(hash, sequence, time_ns, sink.health()) {
+                sink.round_trip(&path.reversed(), rtt_us);
+            }
+        }
     }
 
     #[inline(never)]

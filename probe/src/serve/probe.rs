@@ -48,6 +48,21 @@ impl Drop for Running {
     }
 }
 
+/// What the settings alone decide, before anything is opened.
+struct Plan {
+    config: Config,
+    budget: Budget,
+    guard: Guard,
+    anycasts: Current,
+}
+
+impl Plan {
+    fn new(config: Config) -> anyhow::Result<Self> {
+        let (budget, guard) = (config.budget()?, Guard::new(&config.user, config.settings.listen)?);
+        Ok(Self { budget, guard, anycasts: Current::load(&config)?, config })
+    }
+}
+
 fn name(config: &Config) -> String {
     let host = || nix::unistd::gethostname().ok()?.into_string().ok().filter(|name| is_name(name));
     config.settings.name.clone().or_else(host).unwrap_or_else(|| "probe".to_owned())
@@ -56,22 +71,20 @@ fn name(config: &Config) -> String {
 impl Probe {
     /// Finds the mistakes in the settings of a live probe, without capturing, binding or writing.
     pub fn check(config: &Config) -> anyhow::Result<()> {
-        config.budget()?;
-        Guard::new(&config.user, config.settings.listen)?;
+        Plan::new(config.clone())?;
         let has_tls = Listener::check(config.settings.listen, &config.tls, config.limits())?;
         ensure!(
             !has_tls || config.tls.certificate.is_some() || config.settings.state.is_some(),
             "TLS needs a certificate; give --state DIR to have one made, or set `tls.certificate`"
         );
-        Current::load(config)?;
         live::resolve(&config.settings).map(drop)
     }
 
     /// Captures on the interfaces of the settings.
     pub fn live(config: Config) -> anyhow::Result<Self> {
-        let budget = config.budget()?;
-        let opened = live::open(&config.settings, budget.socket_bytes)?;
-        let (probe, counters) = Self::start(config, budget, Input::Live, BootId(random_bytes()))?;
+        let plan = Plan::new(config)?;
+        let opened = live::open(&plan.config.settings, plan.budget.socket_bytes)?;
+        let (probe, counters) = Self::start(plan, Input::Live, BootId(random_bytes()))?;
         opened.start(counters, Arc::clone(&probe.running.0))?;
         Ok(probe)
     }
@@ -80,9 +93,9 @@ impl Probe {
     /// returns, since the boot id derives from their content.
     pub fn replay(mut config: Config, files: &[PathBuf]) -> anyhow::Result<(Self, Replay)> {
         config.settings.threads = 1;
-        let budget = config.budget()?;
-        let (boot_id, total_bytes) = replay::identify(files, budget.decompressor_bytes())?;
-        let (probe, mut counters) = Self::start(config, budget, Input::Replay, boot_id)?;
+        let plan = Plan::new(config)?;
+        let (boot_id, total_bytes) = replay::identify(files, plan.budget.decompressor_bytes())?;
+        let (probe, mut counters) = Self::start(plan, Input::Replay, boot_id)?;
         let replay =
             Replay::start(files.to_vec(), total_bytes, counters.remove(0), Arc::clone(&probe.running.0))?;
         Ok((probe, replay))
@@ -91,20 +104,14 @@ impl Probe {
     /// Counts the frames that the caller feeds it, by the caller's clock.
     pub fn fed(mut config: Config) -> anyhow::Result<(Self, Feed)> {
         config.settings.threads = 1;
-        let budget = config.budget()?;
-        let (probe, mut counters) = Self::start(config, budget, Input::Feed, BootId(random_bytes()))?;
+        let (probe, mut counters) = Self::start(Plan::new(config)?, Input::Feed, BootId(random_bytes()))?;
         Ok((probe, Feed(counters.remove(0))))
     }
 
-    fn start(
-        config: Config,
-        budget: Budget,
-        input: Input,
-        boot_id: BootId,
-    ) -> anyhow::Result<(Self, Vec<Counter>)> {
-        let (name, anycasts, meter) = (name(&config), Current::load(&config)?, Meter::default());
-        let (limits, Config { settings, user, tls, .. }) = (config.limits(), config);
-        let guard = Guard::new(&user, settings.listen)?;
+    fn start(plan: Plan, input: Input, boot_id: BootId) -> anyhow::Result<(Self, Vec<Counter>)> {
+        let Plan { config, budget, guard, anycasts } = plan;
+        let (name, limits, meter) = (name(&config), config.limits(), Meter::default());
+        let Config { settings, tls, .. } = config;
         let listener = Listener::bind(settings.listen, &tls, settings.state.as_deref(), limits)?;
         let patience = (input != Input::Live).then(|| anycasts.orders());
         let shared = Arc::new(Shared {

@@ -21,6 +21,7 @@ pub struct Sealed {
     truncated: HostBits,
     /// The window without its rows.
     rest: Box<[u8]>,
+    json_len: usize,
     /// Its names and its sketch are gone.
     is_bare: bool,
     /// Only totals are left.
@@ -56,7 +57,17 @@ impl Sealed {
         let rest = Box::<[u8]>::from(&*zstd::bulk::compress(&json, 1).expect("the output has room"));
         let _charge = rows.meter().charge(rest.len() + OVERHEAD_BYTES);
         let Window { sequence, start, .. } = window;
-        Self { sequence, start, rows, truncated, rest, is_bare: false, is_smallest: false, _charge }
+        Self {
+            sequence,
+            start,
+            rows,
+            truncated,
+            rest,
+            json_len: json.len(),
+            is_bare: false,
+            is_smallest: false,
+            _charge,
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -68,7 +79,7 @@ impl Sealed {
     }
 
     pub fn window(&self) -> io::Result<Window<&Packed>> {
-        let json = zstd::decode_all(&*self.rest)?;
+        let json = zstd::bulk::decompress(&self.rest, self.json_len)?;
         Ok(with_rows(serde_json::from_slice::<Window<()>>(&json)?, &self.rows))
     }
 

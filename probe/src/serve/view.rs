@@ -1,12 +1,12 @@
 //! The simple API's view: all traffic since the last `DELETE /`.
 
-use serde::ser::SerializeMap;
-use serde::{Serialize, Serializer};
 use std::sync::Arc;
 
 use catchment_protocol::simple::ClientTraffic;
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
 
-use crate::count::{Entry, Meter, Packed, Summary};
+use crate::count::{Meter, Packed, Summary};
 
 pub struct View {
     /// Only its labels and rows are kept up.
@@ -54,12 +54,12 @@ impl View {
     }
 }
 
-struct ByLabel<'a>(&'a [String], &'a [Entry]);
+struct ByLabel<'a>(&'a [String], &'a [(u16, u64)]);
 
 impl Serialize for ByLabel<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let queried = self.1.iter().filter(|row| row.counts.queries > 0);
-        serializer.collect_map(queried.map(|row| (&self.0[usize::from(row.label)], row.counts.queries)))
+        let queried = self.1.iter().filter(|(_, queries)| *queries > 0);
+        serializer.collect_map(queried.map(|&(label, queries)| (&self.0[usize::from(label)], queries)))
     }
 }
 

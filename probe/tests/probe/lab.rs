@@ -28,7 +28,7 @@ impl Host {
     /// A new host at 10.0.0.2 and fd00::2, on the far end of `near`, which is 10.0.0.1 and fd00::1.
     pub fn neighbour(&self) -> Self {
         let holder =
-            Process::spawn(Command::new("unshare").args(["-n", "sh", "-c", "echo ready; exec sleep 600"]));
+            Process::spawn(Command::new("unshare").args(["-n", "sh", "-c", "echo ready; exec sleep 3600"]));
         holder.wait_for_line("ready");
         let far = Self { holder: Some(holder), ..Self::here() };
         far.run("ip link set lo up");
