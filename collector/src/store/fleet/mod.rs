@@ -19,6 +19,7 @@ use crate::{Error, Result};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = LocationKind)]
 pub enum Kind {
     /// Several servers behind one middleware.
     Stack,

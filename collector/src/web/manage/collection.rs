@@ -216,7 +216,7 @@ impl TestPage<'_> {
 
     fn tally(&self, test: &LocationTest) -> String {
         let well = test.servers.iter().filter(|server| server.problem.is_none()).count();
-        format!("{well} of {} well, in {} ms", counted(test.servers.len(), "probe"), test.took_ms)
+        format!("{well} of {}, {}\u{a0}ms", counted(test.servers.len(), "probe"), test.took_ms)
     }
 }
 
