@@ -5,21 +5,13 @@ use std::io::{BufRead, BufReader, Read};
 
 use anyhow::{Context, bail, ensure};
 use flate2::bufread::MultiGzDecoder;
-use serde::Deserialize;
 
-use super::import::{Import, Object};
+use super::import::Import;
+use super::reply::{Dump, Objects, parse};
 use crate::{Error, Result};
 
 /// After unpacking. A reply with all of `netixlan` is a tenth of this.
 const MAX_FILE_BYTES: u64 = 256 << 20;
-
-/// A reply of the API, or a dump of the whole database with one such reply for each kind of object.
-#[derive(Deserialize)]
-pub(super) struct Reply {
-    pub data: Option<Vec<Object>>,
-    ix: Option<Box<Reply>>,
-    netixlan: Option<Box<Reply>>,
-}
 
 impl Import {
     /// Adds a file's content. `name` is for errors.
@@ -31,16 +23,16 @@ impl Import {
     fn add_text(&mut self, text: &str) -> anyhow::Result<()> {
         let text = text.trim_start_matches('\u{feff}');
         let damaged = "its JSON is cut short or not PeeringDB's; download it again";
-        let objects = match text.trim_start().chars().next() {
+        let lists = match text.trim_start().chars().next() {
             None => bail!("it is empty"),
             Some('<') => bail!("it is a web page; save the reply of /api/ix or /api/netixlan as JSON"),
-            Some('[') => serde_json::from_str(text).context(damaged)?,
+            Some('[') => [Some(parse(text.as_bytes(), damaged)?), None, None],
             Some('{') => {
-                let Reply { data, ix, netixlan } = serde_json::from_str(text).context(damaged)?;
+                let Dump { data, ix, netixlan } = parse(text.as_bytes(), damaged)?;
                 let parts = [data, ix.and_then(|ix| ix.data), netixlan.and_then(|ports| ports.data)];
                 let no_data = "it has no \"data\", as when PeeringDB refuses a request; download it again";
                 ensure!(parts.iter().any(Option::is_some), no_data);
-                parts.into_iter().flatten().flatten().collect::<Vec<_>>()
+                parts
             }
             Some(_) => {
                 ensure!(!text.contains('\0'), "it is neither JSON nor CSV; unpack it, or save it as CSV");
@@ -48,7 +40,11 @@ impl Import {
                 return Ok(());
             }
         };
-        objects.into_iter().try_for_each(|object| self.add_object(object))
+        lists
+            .into_iter()
+            .flatten()
+            .flat_map(|Objects(objects)| objects)
+            .try_for_each(|object| self.add_object(object))
     }
 }
 

@@ -46,6 +46,7 @@ pub struct Import {
 
 /// What is stored after a load.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, ToSchema)]
+#[schema(as = LoadedExchanges)]
 pub struct Loaded {
     pub exchanges: usize,
     /// Distinct ASNs at any exchange.
@@ -115,7 +116,7 @@ impl Import {
                 described.insert(exchange.id, exchange);
             }
         }
-        for mut exchange in super::list::exchanges(listed, &described) {
+        for mut exchange in super::list::exchanges(listed, &described, &joined) {
             let members = std::mem::take(&mut exchange.members);
             let known = &mut joined.entry(exchange.id).or_insert(exchange).members;
             members.into_keys().for_each(|asn| _ = known.entry(asn).or_default());

@@ -82,17 +82,55 @@ fn row(record: &StringRecord, columns: [usize; 3]) -> Option<Listed> {
 
 /// The exchanges of these lines. Some lists number their exchanges and others their lines, in which
 /// case the name says which exchange is meant. A name that is in `described` means that exchange.
-pub(super) fn exchanges(listed: Vec<Listed>, described: &BTreeMap<u32, Exchange>) -> Vec<Exchange> {
+/// An id that PeeringDB uses, in `described` or `joined`, is kept only if the name fits that exchange.
+pub(super) fn exchanges(
+    listed: Vec<Listed>,
+    described: &BTreeMap<u32, Exchange>,
+    joined: &BTreeMap<u32, Exchange>,
+) -> Vec<Exchange> {
     let known: BTreeMap<_, _> =
         described.values().map(|exchange| (exchange.name.to_lowercase(), exchange.id)).collect();
     let numbered = numbers_exchanges(&listed);
-    let mut exchanges = BTreeMap::new();
+    let (mut exchanges, mut fitting) = (BTreeMap::new(), BTreeMap::new());
     for Listed { id, asn, name } in listed {
         let folded = name.to_lowercase();
-        let id = known.get(&folded).copied().or(id.filter(|_| numbered)).unwrap_or_else(|| made_id(&folded));
+        let id = id.filter(|id| {
+            let owner = described.get(id).or(joined.get(id));
+            numbered && owner.is_none_or(|owner| *fitting.entry(*id).or_insert_with(|| fits(&name, owner)))
+        });
+        let id = known.get(&folded).copied().or(id).unwrap_or_else(|| made_id(&folded));
         exchanges.entry(id).or_insert(Exchange { id, name, ..Exchange::default() }).members.insert(asn, None);
     }
     exchanges.into_values().collect()
+}
+
+/// Whether `location` is the exchange's city, as in `Frankfurt, DE`, or a shorter or longer form of its name.
+fn fits(location: &str, exchange: &Exchange) -> bool {
+    let town = |place: &str| words(place.split([',', '/']).next().unwrap_or_default());
+    let (given, own) = (words(location), words(&exchange.name));
+    own.is_empty()
+        || exchange.city.as_deref().is_some_and(|city| town(city) == town(location))
+        || is_part(&given, &own)
+        || is_part(&own, &given)
+}
+
+fn words(text: &str) -> Vec<String> {
+    text.split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .map(str::to_lowercase)
+        .collect()
+}
+
+/// Whole words count, however they are joined: `AMSIX` is part of `AMS-IX Hong Kong`, and `SIX` is not.
+fn is_part(part: &[String], whole: &[String]) -> bool {
+    let part = part.concat();
+    (0..whole.len()).any(|first| {
+        let rests = whole[first..].iter().scan(part.as_str(), |rest, word| {
+            *rest = rest.strip_prefix(word.as_str())?;
+            Some(*rest)
+        });
+        rests.last() == Some("")
+    })
 }
 
 /// Whether each id has one name, and either some id has several ASNs or each name has one id.

@@ -5,6 +5,7 @@ mod import;
 mod list;
 mod peeringdb;
 mod presence;
+mod reply;
 
 pub use import::{Import, Loaded, load, replace};
 pub use peeringdb::{Download, PEERINGDB_URL};

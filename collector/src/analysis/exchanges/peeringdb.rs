@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 use catchment_protocol::link::{is_loopback_host, parse_url};
 use catchment_protocol::secret::Secret;
 use catchment_protocol::tls::Trust;
@@ -10,8 +10,8 @@ use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, RETRY_AFTER};
 use reqwest::{Client, Response, StatusCode};
 use url::Url;
 
-use super::file::Reply;
 use super::import::{Import, Object};
+use super::reply::{Reply, parse};
 use crate::{Error, Result, time};
 
 pub const PEERINGDB_URL: &str = "https://www.peeringdb.com/api";
@@ -123,9 +123,8 @@ async fn objects(mut response: Response) -> anyhow::Result<Vec<Object>> {
         ensure!(body.len() + chunk.len() <= MAX_PAGE_BYTES, "a page is over {} MiB", MAX_PAGE_BYTES >> 20);
         body.extend_from_slice(&chunk);
     }
-    let reply: Reply =
-        serde_json::from_slice(&body).context("the reply is not PeeringDB's; check the URL")?;
-    reply.data.ok_or_else(|| anyhow!("the reply has no \"data\"; check the URL"))
+    let reply: Reply = parse(&body, "the reply is not PeeringDB's; check the URL")?;
+    reply.data.map(|objects| objects.0).ok_or_else(|| anyhow!("the reply has no \"data\"; check the URL"))
 }
 
 /// RFC 9110, section 10.2.3: seconds, or a date.

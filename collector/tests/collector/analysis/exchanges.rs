@@ -136,3 +136,24 @@ async fn a_locations_exchanges_and_the_peers_survive_a_new_load_and_a_restart() 
         ("Århus, DK".into(), vec![10, 20])
     );
 }
+
+#[test]
+fn a_list_of_too_many_objects_is_refused_before_its_end_is_read() {
+    let endless = "{},".repeat(500_001);
+    for start in ["[", r#"{"netixlan": {"data": ["#] {
+        let file = format!("{start}{endless}");
+        let error = Import::default().add_file("file", file.as_bytes()).unwrap_err().to_string();
+        assert!(error.contains("too many objects"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_csv_id_means_peeringdbs_exchange_only_if_the_location_fits_it() {
+    let fixture = Fixture::new().await;
+    for location in ["århus", "\"Århus, DK\"", "One", "ONEIX", "One-IX Main"] {
+        load(&fixture, &[IX.as_bytes(), format!("1,10,{location}").as_bytes()]).await.unwrap();
+        assert_eq!(stored(&fixture).await, ["One-IX Some(DK) {10: None}"], "{location}");
+    }
+    load(&fixture, &[b"1,10,Other-IX"]).await.unwrap();
+    assert_eq!(stored(&fixture).await, ["One-IX Some(DK) {}", "Other-IX None {10: None}"]);
+}

@@ -1,0 +1,62 @@
+//! The shapes of PeeringDB's JSON, read in bounded memory.
+
+use serde::de::{Error as _, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+use super::import::Object;
+
+/// In one list, where `{}` takes fifty times its length in memory. `netixlan` has about an eighth of this.
+const MAX_OBJECTS: usize = 500_000;
+const TOO_MANY: &str = "it has too many objects";
+
+pub(super) struct Objects(pub Vec<Object>);
+
+/// A reply of the API.
+#[derive(Deserialize)]
+pub(super) struct Reply {
+    pub data: Option<Objects>,
+}
+
+/// A reply, or a dump of the whole database with one for each kind of object. It must not nest, or the
+/// number of lists would have no bound.
+#[derive(Deserialize)]
+pub(super) struct Dump {
+    pub data: Option<Objects>,
+    pub ix: Option<Reply>,
+    pub netixlan: Option<Reply>,
+}
+
+/// `damaged` is what to say if the JSON is not of this shape.
+pub(super) fn parse<'a, T: Deserialize<'a>>(json: &'a [u8], damaged: &'static str) -> anyhow::Result<T> {
+    serde_json::from_slice(json).map_err(|error| {
+        if error.to_string().starts_with(TOO_MANY) {
+            anyhow::anyhow!("{TOO_MANY}; split it into lists of at most {MAX_OBJECTS}")
+        } else {
+            anyhow::Error::from(error).context(damaged)
+        }
+    })
+}
+
+impl<'de> Deserialize<'de> for Objects {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Objects {
+    type Value = Self;
+
+    fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str("a list of PeeringDB objects")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Self, A::Error> {
+        while let Some(object) = list.next_element()? {
+            if self.0.len() == MAX_OBJECTS {
+                return Err(A::Error::custom(TOO_MANY));
+            }
+            self.0.push(object);
+        }
+        Ok(self)
+    }
+}
