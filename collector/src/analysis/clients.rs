@@ -4,6 +4,7 @@ use std::io::Write;
 
 use anyhow::Context;
 use catchment_protocol::anycast::split_label;
+use tokio_util::sync::CancellationToken;
 
 use super::figures::public_asn;
 use super::scan::{Scan, Sink};
@@ -23,13 +24,16 @@ const CANNOT_WRITE: &str = "cannot write the rows";
 
 /// Writes one row for each server, client and anycast, in bounded memory however many there are. Traffic
 /// whose client was folded away or has aged out has a prefix or nothing as `src`, so `cnt` adds up to
-/// the true total.
+/// the true total. Dropping the future stops the work at the next block.
 pub async fn write_csv<W: Write + Send + 'static>(store: &Store, question: &Question, out: W) -> Result<W> {
     let kept =
         Fields { client: true, asn: true, country: true, server: true, anycast: true, rtt_band: false };
     let mut scan = Scan::new(store, question, kept).await?;
+    let abandoned = CancellationToken::new();
+    let _on_drop = abandoned.clone().drop_guard();
     compute(async move {
         let mut rows = Rows {
+            abandoned,
             catalog: scan.catalog.clone(),
             out: csv::WriterBuilder::new().has_headers(false).from_writer(out),
         };
@@ -42,12 +46,16 @@ pub async fn write_csv<W: Write + Send + 'static>(store: &Store, question: &Ques
 }
 
 struct Rows<W: Write> {
+    abandoned: CancellationToken,
     catalog: Catalog,
     out: csv::Writer<W>,
 }
 
 impl<W: Write> Sink for Rows<W> {
     fn relieve(&mut self, sums: &mut FactSet, is_final: bool) -> Result<()> {
+        if self.abandoned.is_cancelled() {
+            return Err(anyhow::anyhow!("nobody waits for the rows").into());
+        }
         let is_full = sums.len() > MAX_HELD_ROWS;
         if !is_full && !is_final {
             return Ok(());

@@ -1,21 +1,19 @@
 //! The reports as JSON and CSV.
 
-use std::io::Seek;
 use std::sync::Arc;
 
-use anyhow::Context;
-use axum::body::Body;
+use axum::Extension;
 use axum::extract::{FromRequestParts, State};
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_TYPE};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tokio_util::io::ReaderStream;
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use super::spool::{MAX_EXPORT_BYTES, Spool};
 use super::{option_names, options};
 use crate::analysis::origins::Level;
 use crate::analysis::sheet::Report;
@@ -37,6 +35,7 @@ pub(super) fn routes() -> OpenApiRouter<App> {
         .routes(routes!(report_moves))
         .routes(routes!(report_shifts))
         .routes(routes!(report_rssac002))
+        .layer(Extension(Spool::new(MAX_EXPORT_BYTES)))
 }
 
 /// The range and the filters, for the document. [`Question`] reads them.
@@ -149,21 +148,22 @@ async fn report_catchments(State(collector): State<Arc<Collector>>, asked: Asked
 
 /// Every client's row
 ///
-/// It is complete, whatever the limit. `rtt_mean` is in seconds.
+/// It is complete, whatever the limit. `rtt_mean` is in seconds. One export runs at a time, and others get
+/// 409. One of over 1 GiB gets 400; the command `report clients` has neither limit.
 #[utoipa::path(get, path = "/api/v1/analysis/clients", tag = "analysis", params(Common),
     responses((status = OK, description = "One row for each server, client and anycast", body = String, content_type = "text/csv")))]
-async fn report_clients(State(collector): State<Arc<Collector>>, asked: Asked<Output>) -> Result<Response> {
+async fn report_clients(
+    State(collector): State<Arc<Collector>>,
+    Extension(spool): Extension<Spool>,
+    asked: Asked<Output>,
+) -> Result<Response> {
     if asked.format.is_some_and(|format| format != Format::Csv) {
         return Err(Error::invalid("format", "this report is CSV alone"));
     }
-    // Through a file, so that a slow reader does not hold one of the few turns at the database.
-    let cannot = "cannot keep the export in the data folder";
-    let file = tempfile::tempfile_in(&collector.settings.general.data).context(cannot)?;
-    let mut file = clients::write_csv(&collector.store, &asked.question, file).await?;
-    let length = file.stream_position().and_then(|length| file.rewind().map(|()| length)).context(cannot)?;
+    let write = |file| clients::write_csv(&collector.store, &asked.question, file);
+    let (length, body) = spool.fill(&collector.settings.general.data, write).await?;
     let headers =
         [(CONTENT_TYPE, CSV), (CONTENT_DISPOSITION, "attachment; filename=\"catchment-clients.csv\"")];
-    let body = Body::from_stream(ReaderStream::with_capacity(tokio::fs::File::from_std(file), 64 << 10));
     Ok((headers, [(CONTENT_LENGTH, length)], body).into_response())
 }
 

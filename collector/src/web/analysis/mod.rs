@@ -10,6 +10,7 @@ mod origins;
 mod peering;
 mod routing;
 mod rssac002;
+mod spool;
 
 use axum::Router;
 use axum::routing::{get, post};
