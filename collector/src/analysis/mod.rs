@@ -23,6 +23,7 @@ mod scan;
 mod selection;
 pub(crate) mod sheet;
 pub mod shifts;
+pub(crate) mod watched;
 
 pub use figures::{Figures, Period};
 use routes::Routes;

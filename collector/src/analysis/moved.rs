@@ -8,11 +8,12 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::figures::{name_networks, public_asn, share, total};
-use super::moves::moves;
+use super::moves::{Move, moves};
 use super::routes::{Route, by};
 use super::scan::range;
 use super::selection::{for_comparing, has_asn, has_country, has_location};
 use super::sheet::{Cell, Columns, Report, Sheet};
+use super::watched::{self, Watched};
 use super::{Figures, Period, Routes};
 use crate::enrich::Country;
 use crate::query::{Filter, Question};
@@ -35,6 +36,7 @@ pub struct Options {
 
 /// A cell of the from/to matrix.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+#[schema(as = MovedFlow)]
 pub struct Flow {
     pub from: String,
     /// The same as `from` for the queries that did not move.
@@ -75,6 +77,8 @@ pub struct WhatMoved {
     pub rows: Vec<MovedNetwork>,
     /// The rows that there would be without a limit.
     pub total_rows: usize,
+    /// In words, which locations were not watched throughout both periods.
+    pub notes: Vec<String>,
 }
 
 /// The question's range is the later period. A filter on `location` keeps moves from and to it.
@@ -85,7 +89,11 @@ pub async fn report(store: &Store, question: &Question, options: &Options) -> Re
         .map(|(from, to)| Question { filter: for_comparing(&filter), ..Question::between(from, to) });
     let read = |question| Routes::analyse(store, question, false, |routes| routes);
     let (before, after) = tokio::try_join!(read(&before), read(&after))?;
-    let mut report = compute(async move { Ok(compare(&before, &after, &filter, limit)) }).await?;
+    let watched = [
+        Watched::read(store, &filter, &before.period, None).await?,
+        Watched::read(store, &filter, &after.period, None).await?,
+    ];
+    let mut report = compute(async move { Ok(compare(&before, &after, &watched, &filter, limit)) }).await?;
     name_networks(store, &mut report.rows, |row| (row.asn, &mut row.as_name)).await?;
     Ok(report)
 }
@@ -118,14 +126,63 @@ struct Moved {
     after: Sums,
 }
 
-fn compare(before: &Routes, after: &Routes, filter: &Filter, limit: usize) -> WhatMoved {
-    fn known(routes: &Routes) -> impl Iterator<Item = ((u32, u16), u16, Sums)> {
-        let rows = routes.rows.iter().filter(|route| route.asn != 0 || route.country.is_some());
-        rows.map(|route| ((route.asn, route.country.map_or(0, Country::to_bits)), route.location, route.sums))
+/// An ASN in one country.
+type Network = (u32, u16);
+
+fn network_of(route: &Route) -> Network {
+    (route.asn, route.country.map_or(0, Country::to_bits))
+}
+
+/// The moves of known networks. A location's queries in the period in which it was watched more are scaled
+/// down to match the other, and so to nothing if it was not watched then. Scaling up would make noise
+/// look significant.
+fn watched_moves(before: &Routes, after: &Routes, watched: &[Watched; 2]) -> Vec<Move<Network, u16>> {
+    let weights_of = |(&id, name): (&u16, &String)| {
+        let parts = watched.each_ref().map(|watched| watched.part(0, name));
+        let least = parts[0].min(parts[1]);
+        (least > 0.0).then(|| (id, parts.map(|part| least / part)))
+    };
+    let weights: HashMap<_, _> = after.catalog.locations.iter().filter_map(weights_of).collect();
+    let weights = &weights;
+    let [earlier, later] = [(before, 0), (after, 1)].map(|(routes, period)| {
+        let known = routes.rows.iter().filter(|route| route.asn != 0 || route.country.is_some());
+        known.filter_map(move |route| {
+            let mut sums = route.sums;
+            let weight = weights.get(&route.location)?[period];
+            sums.counts.queries = (sums.counts.queries as f64 * weight).round() as u64;
+            Some((network_of(route), route.location, sums))
+        })
+    });
+    let counted = |routes: &Routes, key| {
+        let found = routes.rows.binary_search_by_key(&key, |route| (network_of(route), route.location));
+        found.map(|at| routes.rows[at].sums).unwrap_or_default()
+    };
+    let mut moves = moves(earlier, later);
+    for found in &mut moves {
+        let scaled_queries = found.after.counts.queries;
+        found.before = counted(before, (found.network, found.from));
+        found.after = counted(after, (found.network, found.to));
+        let scale = share(found.after.counts.queries, scaled_queries);
+        found.queries = (found.queries as f64 * scale).round() as u64;
     }
+    moves
+}
+
+fn gap_notes([before, after]: &[Watched; 2]) -> Vec<String> {
+    let locations = &before.locations() | &after.locations();
+    watched::notes(locations.into_iter().map(|name| (name, before.part(0, name).min(after.part(0, name)))))
+}
+
+fn compare(
+    before: &Routes,
+    after: &Routes,
+    watched: &[Watched; 2],
+    filter: &Filter,
+    limit: usize,
+) -> WhatMoved {
     let name = |id| after.location(id);
     let mut moved = HashMap::<_, Moved>::default();
-    for found in moves(known(before), known(after)) {
+    for found in watched_moves(before, after, watched) {
         let (asn, country) = found.network;
         let is_here = [found.from, found.to].into_iter().any(|id| has_location(filter, name(id)));
         if is_here && has_asn(filter, asn) && has_country(filter, Country::from_bits(country)) {
@@ -179,6 +236,7 @@ fn compare(before: &Routes, after: &Routes, filter: &Filter, limit: usize) -> Wh
         matrix,
         rows: rows.collect(),
         total_rows: moved.len(),
+        notes: gap_notes(watched),
     }
 }
 
@@ -190,9 +248,10 @@ impl Report for WhatMoved {
             .add("to", |flow| Cell::text(Some(if flow.from == flow.to { "(stayed)" } else { &flow.to })))
             .add("queries", |flow| Cell::whole(flow.queries));
         format!(
-            "Before: {before}, {} queries.\nAfter:  {after}, {} queries, of which {moved_queries} moved.\n\n{}",
+            "Before: {before}, {} queries.\nAfter:  {after}, {} queries, of which {moved_queries} moved.{}\n\n{}",
             total_before.queries,
             total_after.queries,
+            watched::lines(&self.notes),
             matrix.done().to_text()
         )
     }

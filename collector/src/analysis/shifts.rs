@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::Period;
 use super::sheet::{Cell, Columns, Report, Sheet};
+use super::watched::{self, Step, Watched};
 use crate::Result;
 use crate::query::{self, Answer, Dimension, Question, TrafficRow};
 use crate::store::Store;
@@ -42,6 +43,8 @@ pub struct Shifts {
     pub period: Period,
     /// The earliest first.
     pub rows: Vec<Shift>,
+    /// In words, which locations were not watched throughout.
+    pub notes: Vec<String>,
 }
 
 impl Shifts {
@@ -56,21 +59,14 @@ pub async fn report(store: &Store, question: &Question) -> Result<Shifts> {
     let mut question = question.by(&[Dimension::Time, Dimension::Location]).top(usize::MAX);
     question.filter.location.clear();
     question.percentiles = false;
-    Ok(find(&query::traffic(store, &question).await?))
+    let answer = query::traffic(store, &question).await?;
+    let watched = Watched::read(store, &question.filter, &Period::from(&answer), answer.step_s).await?;
+    Ok(find(&answer, &watched))
 }
 
-/// The queries of each location in one step.
-type Step<'a> = BTreeMap<&'a str, u64>;
-
 /// Finds the shifts in an answer by time and location.
-pub fn find(answer: &Answer<TrafficRow>) -> Shifts {
-    let by_time = answer.rows.chunk_by(|a, b| a.time == b.time);
-    let (times, steps): (Vec<_>, Vec<Step>) = by_time
-        .map(|rows| {
-            let step = rows.iter().map(|row| (row.location.as_deref().unwrap_or_default(), row.queries));
-            (rows[0].time.map_or(0, |time| time.timestamp()), step.collect())
-        })
-        .unzip();
+pub(crate) fn find(answer: &Answer<TrafficRow>, watched: &Watched) -> Shifts {
+    let (times, steps): (Vec<_>, Vec<_>) = watched.steps(answer).into_iter().unzip();
     let step_s = answer.step_s.unwrap_or(MINUTE_S);
     let period = |steps: Range<usize>| Period {
         from: date_time(times[steps.start]).max(answer.from),
@@ -88,7 +84,9 @@ pub fn find(answer: &Answer<TrafficRow>) -> Shifts {
             share,
         })
     });
-    Shifts { period: answer.into(), rows: rows.collect() }
+    let least_part = |location| times.iter().map(|&at| watched.part(at, location)).fold(1.0, f64::min);
+    let notes = watched::notes(watched.locations().into_iter().map(|name| (name, least_part(name))));
+    Shifts { period: answer.into(), rows: rows.collect(), notes }
 }
 
 /// The runs of steps between shifts. A lone step between two changes is half before and half after, and
@@ -113,12 +111,14 @@ fn steady_runs(steps: &[Step]) -> Vec<Range<usize>> {
 }
 
 /// The share of the traffic that some locations lost and that others gained, each with the main one.
+/// Only those that were watched in both steps can have done either.
 fn sides<'a>(before: &Step<'a>, after: &Step<'a>) -> [(f64, &'a str); 2] {
     let total = |step: &Step| step.values().map(|&queries| queries as f64).sum::<f64>();
     let whole = total(before).max(total(after)).max(1.0);
-    let mut gains = BTreeMap::<&str, f64>::new();
-    before.iter().for_each(|(location, &queries)| *gains.entry(location).or_default() -= queries as f64);
-    after.iter().for_each(|(location, &queries)| *gains.entry(location).or_default() += queries as f64);
+    let gain = |(&location, &queries): (&&'a str, &u64)| {
+        Some((location, *after.get(location)? as f64 - queries as f64))
+    };
+    let gains: BTreeMap<_, _> = before.iter().filter_map(gain).collect();
     [-1.0, 1.0].map(|sign: f64| {
         let most = gains.iter().max_by(|a, b| (a.1 * sign).total_cmp(&(b.1 * sign)));
         let queries: f64 = gains.values().map(|gain| (gain * sign).max(0.0)).sum();
@@ -136,7 +136,8 @@ fn change<'a>(before: &Step<'a>, after: &Step<'a>) -> (f64, &'a str, &'a str) {
 
 impl Report for Shifts {
     fn introduction(&self) -> String {
-        format!("Shifts between locations, {}. Give a row's periods to `report moves`.", self.period)
+        let notes = watched::lines(&self.notes);
+        format!("Shifts between locations, {}. Give a row's periods to `report moves`.{notes}", self.period)
     }
 
     fn sheet(&self) -> Sheet {

@@ -1,6 +1,6 @@
 //! The page on what moved. Unless it is told which periods to compare, it picks the main shift in range.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use askama::Template;
@@ -11,6 +11,7 @@ use chrono::{DateTime, Utc};
 use super::{heat, matrix_columns, options, rtt_cells};
 use crate::analysis::moved::{self, Options, WhatMoved};
 use crate::analysis::shifts::{self, Shift};
+use crate::analysis::watched::Watched;
 use crate::analysis::{Period, check_places};
 use crate::query::{self, Answer, Dimension, Question, TrafficRow};
 use crate::time::{self, MINUTE_S, rfc3339};
@@ -68,7 +69,8 @@ pub(super) async fn page(
     let mut over_time = scope.over_time(&[Dimension::Location]);
     over_time.filter.location.clear();
     let series = query::traffic(store, &over_time).await?;
-    let mut shifts = shifts::find(&series);
+    let watched = Watched::read(store, &over_time.filter, &Period::from(&series), series.step_s).await?;
+    let mut shifts = shifts::find(&series, &watched);
 
     let mut question = scope.question().top(page.row_limit("moves", SHOWN_ROWS));
     let mut earlier: Options = options(page.pairs())?;
@@ -93,7 +95,7 @@ pub(super) async fn page(
         scope: &scope,
         report: &report,
         shifts: &shifts.rows,
-        chart: chart(&series),
+        chart: chart(&series, &watched),
         matrix,
         networks,
     })
@@ -117,28 +119,25 @@ fn choose_later(page: &Page, question: &mut Question) -> Result<()> {
 }
 
 /// Shares and not rates, so that the daily cycle does not hide a shift.
-fn chart(series: &Answer<TrafficRow>) -> Chart {
+fn chart(series: &Answer<TrafficRow>, watched: &Watched) -> Chart {
     let step_s = series.step_s.unwrap_or(MINUTE_S);
-    let mut totals = BTreeMap::<i64, f64>::new();
-    let mut locations = BTreeMap::<&str, BTreeMap<i64, f64>>::new();
-    for row in &series.rows {
-        let at = row.time.map_or(0, |at| at.timestamp());
-        *totals.entry(at).or_default() += row.queries as f64;
-        locations
-            .entry(row.location.as_deref().unwrap_or_default())
-            .or_default()
-            .insert(at, row.queries as f64);
-    }
     let (from, to) = (time::floor(series.from.timestamp(), step_s), series.to.timestamp());
     let times: Vec<_> = (from..to).step_by(step_s as usize).collect();
+    let steps = watched.steps(series);
+    let total = |at| steps.get(at).map_or(0.0, |step| step.values().map(|&queries| queries as f64).sum());
+    let totals: Vec<f64> = times.iter().map(total).collect();
     let mut chart = Chart::new("Share by location", Unit::Share, times.clone()).stacked();
-    for (location, queries) in locations {
-        chart.series(
-            location,
-            times.iter().map(|at| Some(queries.get(at).unwrap_or(&0.0) / totals.get(at)?.max(1.0))),
-        );
+    let mut gaps = vec![false; times.len()];
+    for location in BTreeSet::from_iter(series.rows.iter().filter_map(|row| row.location.as_deref())) {
+        let share = |(at, total): (&i64, &f64)| Some(*steps.get(at)?.get(location)? as f64 / total.max(1.0));
+        chart.series(location, times.iter().zip(&totals).map(share));
+        // Nothing is missing from before a location was first watched.
+        let parts = times.iter().map(|&at| watched.part(at, location)).enumerate();
+        parts.skip_while(|&(_, part)| part == 0.0).for_each(|(step, part)| gaps[step] |= part < 1.0);
     }
-    chart
+    let note = "Hatched where a location went unwatched. Shares there are of the traffic that was seen.";
+    let note = gaps.contains(&true).then(|| note.to_owned());
+    chart.gaps(gaps).notes(note.as_slice())
 }
 
 /// Only the locations that lost or gained traffic.

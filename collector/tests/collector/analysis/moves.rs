@@ -71,6 +71,7 @@ async fn withdrawal() -> Fixture {
         fixture.answer(minute, "ams", &[(2, "NL", 70, 10), (4, "NL", 90, 10)]).await;
         fixture.answer(minute, "sao", &[(2, "NL", 30, 190), (4, "BR", 10, 10)]).await;
     }
+    fixture.answer(3, "sin", &[]).await;
     fixture.answer(3, "ams", &[(1, "JP", 150, 230), (2, "NL", 140, 10), (4, "NL", 20, 10)]).await;
     fixture
         .answer(3, "sao", &[(1, "JP", 50, 270), (3, "AU", 80, 310), (2, "NL", 60, 190), (4, "BR", 180, 10)])
@@ -140,4 +141,50 @@ async fn a_withdrawal_and_its_end_are_shifts_and_a_flood_is_not() {
         .collect();
     assert_eq!(rows, [("sin", "ams", [0, 8], [9, 15]), ("ams", "sin", [9, 15], [15, 30])]);
     assert_eq!(report.main(), report.rows.first());
+}
+
+#[tokio::test]
+async fn a_gap_in_collection_is_no_move_and_is_noted() {
+    let fixture = world().await;
+    for minute in 0..8 {
+        fixture.answer(minute, "ams", &[(1, "NL", 500, 10), (2, "DE", 500, 10)]).await;
+        if minute < 4 {
+            fixture.answer(minute, "sin", &[(1, "NL", 500, 200)]).await;
+        }
+        if minute < 5 {
+            fixture.answer(minute, "sao", &[(2, "DE", 500, 200)]).await;
+        }
+    }
+    let report = compare(&fixture, "", None).await;
+    assert_eq!(report.rows, []);
+    let [unwatched, partly] = &report.notes[..] else { panic!("{:?}", report.notes) };
+    assert!(unwatched.starts_with("Not watched") && unwatched.ends_with(": sin."), "{unwatched}");
+    assert!(partly.contains("in part") && partly.ends_with(": sao."), "{partly}");
+}
+
+#[tokio::test]
+async fn a_move_to_a_location_that_was_watched_in_part_keeps_its_true_counts() {
+    let fixture = world().await;
+    fixture.answer(0, "sin", &[(1, "JP", 400, 30)]).await;
+    fixture.answer(1, "sin", &[(1, "JP", 400, 30)]).await;
+    fixture.answer(1, "ams", &[(2, "NL", 100, 10)]).await;
+    for minute in 2..4 {
+        fixture.answer(minute, "sin", &[]).await;
+        fixture.answer(minute, "ams", &[(1, "JP", 400, 230), (2, "NL", 100, 10)]).await;
+    }
+    let report = compare(&fixture, "", None).await;
+    let rows = report.rows.iter().map(|row| (row.asn, &*row.from, &*row.to, row.queries, row.after));
+    assert_eq!(rows.collect::<Vec<_>>(), [(1, "sin", "ams", 800, figures(800, 230.0, 1.0))]);
+}
+
+#[tokio::test]
+async fn one_gap_that_starts_as_another_ends_is_no_shift() {
+    let fixture = world().await;
+    for minute in 0..8 {
+        fixture.answer(minute, "ams", &[(2, "NL", 1_000, 0)]).await;
+        fixture.answer(minute, if minute < 4 { "sin" } else { "sao" }, &[(1, "JP", 1_000, 0)]).await;
+    }
+    let report = shifts::report(fixture.db(), &question("")).await.unwrap();
+    assert_eq!(report.rows, []);
+    assert!(report.notes[0].ends_with(": sao, sin."), "{:?}", report.notes);
 }

@@ -75,6 +75,23 @@ async fn the_pages_tell_of_a_withdrawal_and_keep_markup_as_text() {
 }
 
 #[tokio::test]
+async fn the_page_on_moves_tells_of_a_gap_in_collection() {
+    let fixture = world().await;
+    for minute in 0..8 {
+        fixture.answer(minute, "ams", &[(1, "NL", 400, 5)]).await;
+        if minute < 4 {
+            fixture.answer(minute, "sao", &[(1, "NL", 400, 200)]).await;
+        }
+    }
+    let running = fixture.run();
+    let html = get(&running, "/analysis/moves?range=all").await;
+    for telling in ["Nothing moved", ": sao.", "Hatched where", "0.5,null"] {
+        assert!(html.contains(telling), "{telling}: {html}");
+    }
+    running.stop().await;
+}
+
+#[tokio::test]
 async fn a_wrong_parameter_is_named() {
     let fixture = Fixture::new().await;
     let running = fixture.run();
