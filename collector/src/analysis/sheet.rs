@@ -51,11 +51,17 @@ impl Cell {
     }
 }
 
-/// Text that a spreadsheet will not run as a formula, also where it takes `;` for the end of a cell.
+/// What starts a formula, in ASCII and at full width.
+const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
+
+/// Puts an apostrophe before whatever a spreadsheet would run. Some locales split on `;` or a tab
+/// whatever the quotes, so a cell can start after those too.
 pub(crate) fn inert(text: &str) -> Cow<'_, str> {
     let pieces = || text.split_inclusive([';', '\t', '\r', '\n']);
-    let is_formula = |piece: &str| piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
-    if !pieces().any(is_formula) {
+    let is_formula = |piece: &str| {
+        piece.trim_start_matches(|c: char| c.is_whitespace() || c == '"').starts_with(FORMULA_STARTS)
+    };
+    if !pieces().any(is_formula) || text.parse::<f64>().is_ok_and(f64::is_finite) {
         return text.into();
     }
     pieces().flat_map(|piece| [if is_formula(piece) { "'" } else { "" }, piece]).collect()
@@ -123,5 +129,19 @@ impl Sheet {
             }
         }
         lines.iter().flat_map(|line| [line.trim_end(), "\n"]).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn formulas_become_text_and_numbers_stay_numbers() {
+        let values = ["=1+1", " @SUM(A1)", "-1+2", "a;=b", "\t=1", "\u{a0}＝1", "-1", "-0.5", "a-b"];
+        assert_eq!(
+            values.map(inert),
+            ["'=1+1", "' @SUM(A1)", "'-1+2", "a;'=b", "\t'=1", "'\u{a0}＝1", "-1", "-0.5", "a-b"]
+        );
     }
 }
