@@ -42,6 +42,7 @@ impl Default for Options {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = RoutingFault)]
 pub enum Fault {
     /// Another location serves this network, or its country, much faster.
     ServedFar,
@@ -51,6 +52,7 @@ pub enum Fault {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = RoutingWitness)]
 pub enum Witness {
     /// The same network in the same country, at a faster location.
     SameNetwork,
@@ -61,6 +63,7 @@ pub enum Witness {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
+#[schema(as = RoutingEvidence)]
 pub struct Evidence {
     pub kind: Witness,
     pub location: String,

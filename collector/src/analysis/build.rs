@@ -20,6 +20,7 @@ use crate::store::block::Sums;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = BuildRank)]
 pub enum Rank {
     /// By the queries of the ASNs present
     #[default]
@@ -53,6 +54,7 @@ pub struct SlowestAnycast {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
+#[schema(as = BuildCandidate)]
 pub struct Candidate {
     pub exchange: ExchangeName,
     /// The ASNs present there that send queries, each counted once.

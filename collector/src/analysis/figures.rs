@@ -11,6 +11,7 @@ use crate::{Error, Result};
 
 /// The time that a report covers: the one asked for, widened to the buckets that are stored.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, ToSchema)]
+#[schema(as = AnalysisPeriod)]
 pub struct Period {
     pub from: DateTime<Utc>,
     pub to: DateTime<Utc>,
@@ -32,6 +33,7 @@ impl std::fmt::Display for Period {
 
 /// Some traffic, with its weighted RTT and the coverage without which that means little.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, ToSchema)]
+#[schema(as = TrafficFigures)]
 pub struct Figures {
     pub queries: u64,
     /// The mean of the clients' estimates, weighted by their queries.

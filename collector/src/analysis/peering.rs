@@ -36,6 +36,7 @@ impl Default for Options {
 
 /// An exchange at which both the location and the network are.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+#[schema(as = PeeringMeeting)]
 pub struct Meeting {
     pub id: u32,
     pub name: String,
@@ -44,6 +45,7 @@ pub struct Meeting {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
+#[schema(as = PeeringProspect)]
 pub struct Prospect {
     /// The location that could peer.
     pub location: String,

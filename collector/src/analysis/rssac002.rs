@@ -28,6 +28,7 @@ const SIZES: [(Family, &str, u32); 4] = [
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
+#[schema(as = Rssac002Metric)]
 pub enum Metric {
     TrafficVolume,
     TrafficSizes,
@@ -69,6 +70,7 @@ impl Default for Options {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+#[schema(as = Rssac002Measure)]
 pub struct Measure {
     /// The histogram that it is a bucket of, such as `udp-request-sizes`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -79,6 +81,7 @@ pub struct Measure {
 
 /// One metric of one UTC day: one file.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+#[schema(as = Rssac002Document)]
 pub struct Document {
     pub service: String,
     pub day: NaiveDate,
