@@ -7,8 +7,9 @@ all:
     catchment_firewall: true
     catchment_probe_settings:
       settings: {interval_s: 1}
-    # These stand for withdrawing and announcing a route: the load skips a server that has this file.
-    catchment_probe_before_restart: flock /var/tmp/load.lock touch /var/tmp/withdrawn
+    # These stand for withdrawing and announcing a route: the load skips a server that has the first file.
+    # The second lets the trial interrupt a run.
+    catchment_probe_before_restart: flock /var/tmp/load.lock touch /var/tmp/withdrawn && test ! -e /var/tmp/refuse
     catchment_probe_after_restart: rm /var/tmp/withdrawn
 
 catchment_collectors:

@@ -6,7 +6,7 @@
 make_base() {
     local packages=systemd-sysv,dbus,openssh-server,sudo,python3,python3-apt,adduser
     # The machines reach no mirror, so what the playbook would fetch is there already.
-    packages+=,curl,iproute2,nftables,libpcap0.8,ca-certificates
+    packages+=,curl,iproute2,nftables,$(dpkg-query --search '*/libpcap.so.0.8' | sed -n '1s/:.*//p'),ca-certificates
     [[ $(cat "$base.packages" 2>/dev/null) != "$packages" ]] || return 0
     say "making a Debian root in $base"
     rm -rf --one-file-system "$base"

@@ -188,7 +188,11 @@ try_rotation() {
     tokens >"$work/old-tokens"
     pins >"$work/old-pins"
     start_load
-    play rotate rotate.yml
+    touch "$work/lon1/root/var/tmp/refuse"
+    ! attempt rotate rotate.yml || fail "the rotation went on after a failure"
+    expect "tokens halfway through a rotation" "$(tokens | wc -l)" 8
+    rm "$work/lon1/root/var/tmp/refuse"
+    play finish-rotation site.yml
     stop_load
     expect "tokens, and new ones" "$(tokens | wc -l) $(tokens | grep -cvFf "$work/old-tokens")" "4 4"
     expect "pins, and new ones" "$(pins | wc -l) $(pins | grep -cvFf "$work/old-pins")" "4 4"
