@@ -17,16 +17,16 @@ pub async fn put_user(
     password: Option<&Secret>,
 ) -> Result<bool> {
     let name = valid_name(name)?;
-    let Some(mut account) = store.account(name).await? else {
+    let Some(before) = store.account(name).await? else {
         let missing =
             |field| Error::invalid(field, format!("is needed, because there is no user {name} yet"));
         let role = role.ok_or_else(|| missing("role"))?;
         let password_hash = password::hash(password.ok_or_else(|| missing("password"))?).await?;
-        store.put_account(&Account { name: name.into(), role, password_hash }).await?;
+        store.put_account(None, &Account { name: name.into(), role, password_hash }).await?;
         store.record_change(actor, "user_added", &format!("{name}, {role}")).await?;
         return Ok(true);
     };
-    let mut changes = Vec::new();
+    let (mut account, mut changes) = (before.clone(), Vec::new());
     if let Some(role) = role.filter(|&role| role != account.role) {
         account.role = role;
         changes.push(("role_changed", format!("{}, now {role}", account.name)));
@@ -38,7 +38,7 @@ pub async fn put_user(
         changes.push(("password_changed", account.name.clone()));
     }
     if !changes.is_empty() {
-        store.put_account(&account).await?;
+        store.put_account(Some(&before), &account).await?;
     }
     for (action, detail) in &changes {
         store.record_change(actor, action, detail).await?;

@@ -53,7 +53,7 @@ pub struct Token {
     pub last_used: Option<DateTime<Utc>>,
 }
 
-#[derive(PartialEq, Eq, sqlx::FromRow)]
+#[derive(Clone, PartialEq, Eq, sqlx::FromRow)]
 pub(crate) struct Account {
     pub name: String,
     pub role: Role,
@@ -114,10 +114,18 @@ impl Store {
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
-    /// Adds or replaces a user. A new password ends that user's sessions.
-    pub(crate) async fn put_account(&self, account: &Account) -> Result<()> {
+    /// Adds a user, or replaces one who is still as `before`. A new password ends that user's sessions.
+    pub(crate) async fn put_account(&self, before: Option<&Account>, account: &Account) -> Result<()> {
         let Account { name, role, password_hash } = account;
         let mut transaction = self.write().await?;
+        // Hashing takes long enough for the user to be removed or demoted meanwhile, which must stand.
+        let query = sqlx::query_as("SELECT role, password_hash FROM users WHERE name = ?").bind(name);
+        let stored: Option<(Role, String)> = query.fetch_optional(&mut *transaction).await?;
+        if stored != before.map(|before| (before.role, before.password_hash.clone())) {
+            return Err(Error::Conflict(format!(
+                "user {name} was changed meanwhile; look again, and try again"
+            )));
+        }
         if *role != Role::Administrator {
             keep_an_administrator(&mut transaction, name).await?;
         }
