@@ -76,6 +76,9 @@ pub(super) async fn guard(State(app): State<App>, request: Request, next: Next) 
         Err(refusal) => refusal.into_response(),
     };
     let mut response = if is_bare_error(&response) { explain(&app, &head, response).await } else { response };
+    if head.extensions.get::<Viewer>().is_none() {
+        response.extensions_mut().insert(catchment_protocol::listen::Public);
+    }
     let headers = response.headers_mut();
     headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));

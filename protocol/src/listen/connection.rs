@@ -117,10 +117,11 @@ impl Site {
                     .into_response();
             }
         };
-        let needs_no_credentials = head.uri.path() == HEALTH_PATH;
+        let is_health = head.uri.path() == HEALTH_PATH;
         head.extensions.insert(ConnectInfo(peer));
         let Ok(response) = self.router.clone().oneshot(Request::from_parts(head, Body::from(body))).await;
-        if response.status().is_success() && !needs_no_credentials {
+        let is_public = is_health || response.extensions().get::<super::Public>().is_some();
+        if response.status().is_success() && !is_public {
             seat.mark_served();
         }
         response

@@ -54,6 +54,10 @@ impl Default for Limits {
     }
 }
 
+/// An extension for an answer that anybody gets. It earns its connection no standing when room is short.
+#[derive(Debug, Clone, Copy)]
+pub struct Public;
+
 /// A bound socket. Binding needs no runtime, so it can come before privileges are dropped.
 pub struct Listener {
     socket: TcpListener,
