@@ -1,14 +1,17 @@
 // Sends the fleet file without leaving the page, since the server never sends back text with a secret.
 
-const form = document.getElementById("fleet-file");
-const outcome = document.getElementById("outcome");
-const chosen = document.getElementById("chosen");
+const form = /** @type {HTMLFormElement} */ (document.getElementById("fleet-file"));
+const field = /** @type {HTMLTextAreaElement} */ (form.elements.namedItem("file"));
+const outcome = /** @type {HTMLElement} */ (document.getElementById("outcome"));
+const chosen = /** @type {HTMLInputElement | null} */ (document.getElementById("chosen"));
 
+/** @param {string} text */
 function complain(text) {
   const notice = Object.assign(document.createElement("p"), { className: "notice bad", textContent: text });
   outcome.replaceChildren(notice);
 }
 
+/** @param {Uint8Array} bytes */
 function decode(bytes) {
   const encoding = bytes[0] === 0xff || bytes[1] === 0 ? "utf-16le" : bytes[0] === 0xfe || bytes[0] === 0 ? "utf-16be" : "utf-8";
   return new TextDecoder(encoding).decode(bytes);
@@ -22,9 +25,11 @@ function forget() {
 }
 
 form.addEventListener("input", forget);
-document.getElementById("open")?.addEventListener("click", () => chosen.click());
+document.getElementById("open")?.addEventListener("click", () => chosen?.click());
 chosen?.addEventListener("change", async () => {
-  form.elements.file.value = decode(new Uint8Array(await chosen.files[0].arrayBuffer()));
+  const file = chosen.files?.[0];
+  if (!file) return;
+  field.value = decode(new Uint8Array(await file.arrayBuffer()));
   chosen.value = "";
   forget();
 });
@@ -33,7 +38,8 @@ form.addEventListener("submit", async (event) => {
   event.preventDefault();
   const asked = edition;
   try {
-    const response = await fetch(form.action, { method: "POST", body: new URLSearchParams(new FormData(form, event.submitter)) });
+    const body = new URLSearchParams([...new FormData(form, event.submitter)].map(([name, value]) => [name, String(value)]));
+    const response = await fetch(form.action, { method: "POST", body });
     const text = await response.text();
     if (asked !== edition) return;
     const answer = new DOMParser().parseFromString(text, "text/html");
