@@ -16,7 +16,7 @@ use crate::service::{Service, cpu_s};
 use crate::traffic::{location_name, write_databases};
 
 const SHAPE: Shape = Shape { locations: 15, servers: 30, flooded: false };
-const REPEATS: usize = 5;
+const REPEATS: usize = 3;
 /// Collection runs four times as fast as the clock, so that more of the requests meet it.
 const MINUTE_EVERY: Duration = Duration::from_secs(15);
 
@@ -71,10 +71,17 @@ fn links(html: &str) -> impl Iterator<Item = String> {
         .map(|(path, _)| format!("/{}", path.replace("&amp;", "&").replace("&#38;", "&")))
 }
 
-/// A path with its last part blanked where that is a name or a number, so that one of each kind is asked.
-fn kind_of(path: &str) -> String {
-    let is_word = |part: &str| part.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'-');
-    Vec::from_iter(path.split('/').map(|part| if is_word(part) { part } else { "*" })).join("/")
+/// A page's path, and the one filter that it may have. Other links are variations that are not timed.
+fn page_and_filter(address: &str) -> Option<(&str, Option<&str>)> {
+    let address = address.split('#').next()?;
+    let (path, query) = address.split_once('?').unwrap_or((address, ""));
+    let is_range = |pair: &&str| ["from=", "to=", "range="].iter().any(|name| pair.starts_with(name));
+    let mut pairs = query.split('&').filter(|pair| !pair.is_empty() && !is_range(pair));
+    let filter = pairs.next();
+    let is_filter = filter
+        .is_none_or(|pair| pair.split('=').next().is_some_and(|name| name.parse::<Dimension>().is_ok()));
+    let is_page = !["/api/", "/assets/", "/sign-"].iter().any(|prefix| path.starts_with(prefix));
+    (is_page && is_filter && pairs.next().is_none()).then_some((path, filter))
 }
 
 /// Prints the median and the longest time of a request, and returns the answer.
@@ -99,11 +106,18 @@ async fn ask_everything(service: &Service, end: i64) -> anyhow::Result<()> {
     }
     let (mut waiting, mut seen) = (VecDeque::from(["/".to_owned()]), BTreeSet::new());
     while let Some(address) = waiting.pop_front() {
-        let path = address.split(['?', '#']).next().unwrap_or_default().to_owned();
-        let is_page = !["/api/", "/assets/", "/sign-"].iter().any(|prefix| path.starts_with(prefix));
-        if is_page && seen.insert(kind_of(&path)) && service.get(&path).await.is_ok() {
-            let with_range = format!("{path}?{range}");
-            waiting.extend(links(&time_request(service, &path, &with_range).await?));
+        let Some((path, filter)) = page_and_filter(&address) else { continue };
+        // One page of each kind: a location's name or an alert's number makes no new kind.
+        let is_word = |part: &&str| part.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'-');
+        let key = filter.and_then(|pair| pair.split('=').next()).map(String::from);
+        if seen.insert((
+            Vec::from_iter(path.split('/').filter(is_word).map(String::from)),
+            path.matches('/').count(),
+            key,
+        )) {
+            let label = [Some(path), filter].into_iter().flatten().collect::<Vec<_>>().join("?");
+            let asked = format!("{path}?{}&{range}", filter.unwrap_or_default());
+            waiting.extend(links(&time_request(service, &label, &asked).await?));
         }
     }
     Ok(())
