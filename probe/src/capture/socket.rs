@@ -81,8 +81,14 @@ impl Socket {
     /// Counts some of the waiting packets, and tells how many.
     pub fn take_turn(&mut self, counter: &mut Counter) -> Result<usize, pcap::Error> {
         let (link, skip_before_ns) = (self.link, &mut self.skip_before_ns);
+        let mut latest_ns = 0;
         self.capture.dispatch(Some(TURN_PACKETS), |packet| {
-            let time_ns = packet.header.ts.tv_sec as u64 * NS_PER_S + packet.header.ts.tv_usec as u64;
+            let mut time_ns = packet.header.ts.tv_sec as u64 * NS_PER_S + packet.header.ts.tv_usec as u64;
+            // A packet stamped before the clock stepped back must not open a window in the future.
+            if time_ns > latest_ns {
+                latest_ns = clock_ns();
+                time_ns = time_ns.min(latest_ns);
+            }
             if time_ns >= *skip_before_ns {
                 // The clock may step back later.
                 *skip_before_ns = 0;

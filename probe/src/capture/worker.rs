@@ -32,6 +32,8 @@ pub struct Worker {
 impl Worker {
     pub fn run(mut self) {
         self.note_outage();
+        // The server's own addresses must be known before its first packet is counted.
+        self.counter.obey();
         self.counter.tick(clock_ns());
         let (mut drops_read, mut obeyed) = (Instant::now(), Instant::now());
         while !self.counter.is_stopped() {

@@ -77,18 +77,20 @@ impl Fragments {
         if bytes.len == 0 {
             return Err(Undecodable);
         }
+        // RFC 8200, section 4.5: IPv6 fragments of one datagram may name different protocols.
+        let kind = if path.ipv6 { None } else { Some(protocol) };
+        let at =
+            self.slot(self.key.hash_one((path.source, path.destination, fragment.id, kind)), now_ns, health);
         for _ in 0..DATAGRAMS {
             // A cut fragment is held in two pieces, which may take one block more.
             if self.held.has_room(bytes.len + BLOCK_BYTES) || self.held.is_empty() {
                 break;
             }
             self.hand = (self.hand + 1) % DATAGRAMS;
-            self.abandon(self.hand, health);
+            if self.hand != at {
+                self.abandon(self.hand, health);
+            }
         }
-        // RFC 8200, section 4.5: IPv6 fragments of one datagram may name different protocols.
-        let kind = if path.ipv6 { None } else { Some(protocol) };
-        let at =
-            self.slot(self.key.hash_one((path.source, path.destination, fragment.id, kind)), now_ns, health);
         let slot = &mut self.slots[at];
         let (offset, kept_end) = (fragment.offset as u32, fragment.offset + bytes.kept.len());
         if bytes.kept.len() < bytes.len {

@@ -124,8 +124,10 @@ impl Stream {
 
     /// Counts the message that the snap length cut, and steps over the bytes up to `end`.
     fn skip_cut(&mut self, end: u32, space: &mut Workspace, sink: &mut impl Sink) {
+        if distance(self.next, end) <= 0 {
+            return;
+        }
         space.held.read(self.chain, self.next, 2 + usize::from(u16::MAX), &mut space.scratch);
-        space.held.release(&mut self.chain);
         if !self.lost
             && let Some(len) = message_len(&space.scratch)
         {
@@ -135,6 +137,9 @@ impl Stream {
         if distance(self.next, end) > 0 {
             self.lose(end, sink);
         }
+        // Later segments may have overtaken this one.
+        space.held.release_before(&mut self.chain, self.next);
+        self.drain(space, sink);
     }
 
     fn lose(&mut self, resume_at: u32, sink: &mut impl Sink) {

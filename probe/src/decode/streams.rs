@@ -83,7 +83,12 @@ impl Streams {
             .map(|&[_, at]| at as usize);
         if segment.payload.len == 0 {
             if let Some(at) = known {
-                self.slots[at].closed = true;
+                let Slot { stream, closed, .. } = &mut self.slots[at];
+                // Data that the FIN overtook still belongs to this connection.
+                if !*closed && (0..MAX_LEAP_BYTES).contains(&distance(stream.high, segment.sequence)) {
+                    stream.high = segment.sequence;
+                }
+                *closed = true;
             }
             return;
         }
@@ -144,6 +149,8 @@ impl Streams {
                 self.evict(self.hand, sink);
             }
         }
+        // In a small pool this stream alone can be what fills it.
+        while !self.space.held.has_room(len) && self.slots[at].stream.skip_hole(&mut self.space, sink) {}
     }
 
     fn evict(&mut self, at: usize, sink: &mut impl Sink) {

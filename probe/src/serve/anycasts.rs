@@ -60,6 +60,8 @@ impl Current {
             let text = serde_json::to_vec_pretty(&config).map_err(std::io::Error::from);
             text.and_then(|text| state::write_atomically(file, &text))
                 .map_err(|error| SetupError::file("write", file, &error))?;
+        } else {
+            tracing::warn!("without --state DIR, anycasts set through the API are forgotten at a restart");
         }
         let mut known = locked(&self.known);
         known.0 = config.anycast.clone();

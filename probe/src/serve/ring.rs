@@ -123,7 +123,9 @@ impl Ring {
             if self.patience.is_none() && self.shrink_largest() {
                 continue;
             }
-            if self.windows() <= 1 {
+            // What readers and the open window hold is not freed by giving up totals that take little.
+            let own_bytes = || locked(&self.windows).iter().map(|window| window.bytes()).sum::<usize>();
+            if self.windows() <= 1 || (self.patience.is_none() && own_bytes() < self.limit_bytes / 8) {
                 return;
             }
             self.expire_oldest();

@@ -142,3 +142,24 @@ fn port_853_yields_samples_but_no_queries() {
     );
     assert_eq!(trace.count("rtt_ports = []")["rtt_samples"], 0);
 }
+
+#[test]
+fn data_that_the_fin_overtook_still_counts() {
+    let (message, mut trace) = (prefixed(&query()), opened(1));
+    let fin = tcp(client(), server(), [1 + message.len() as u32, SERVER_ISN + 1], FIN | ACK, &[]);
+    trace
+        .add(&data(1, &message[..10]))
+        .add(&fin)
+        .add(&data(21, &message[20..]))
+        .add(&data(11, &message[10..20]));
+    assert_eq!(queries_and_gaps(&trace.count("")), (1, 0));
+}
+
+#[test]
+fn a_whole_message_that_overtook_a_cut_one_counts() {
+    let long = prefixed(&Query::new("a-name-that-the-snap-length-cuts.example", 1).message());
+    let (short, mut trace) = (prefixed(&query()), opened(1));
+    trace.snap_len = 14 + 20 + 20 + short.len();
+    trace.add(&data(1 + long.len() as u32, &short)).add(&data(1, &long));
+    assert_eq!(queries_and_gaps(&trace.count("")), (2, 0));
+}
