@@ -47,6 +47,9 @@ pub struct Options {
     /// An Elasticsearch or OpenSearch node to export to
     #[arg(long, value_name = "URL")]
     elasticsearch: Option<String>,
+    /// Take the cluster's index prefix over from the collector that has it, such as an earlier run
+    #[arg(long)]
+    take_over: bool,
     /// A collector's settings file, which flags override
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -55,6 +58,7 @@ pub struct Options {
 /// The collector's settings, before it is opened.
 pub struct Setup {
     pub settings: Settings,
+    take_over: bool,
     scratch: Option<TempDir>,
 }
 
@@ -78,7 +82,7 @@ impl Options {
             settings.elasticsearch.use_url(url)?;
         }
         settings.validate()?;
-        Ok(Setup { settings, scratch })
+        Ok(Setup { settings, take_over: self.take_over, scratch })
     }
 }
 
@@ -96,6 +100,9 @@ impl Setup {
             !mixes,
             "{folder} holds {kind} traffic, which must not be mixed with this; choose another folder with --data"
         );
+        if self.take_over {
+            catchment_collector::export::take_over(store, &collector.settings.elasticsearch).await?;
+        }
         store.save_setting(SIMULATED, &site.simulated).await?;
         store.save_schedule(&Schedule { running: true, frequency_s: 1, ..store.schedule().await? }).await?;
         Ok(Pipeline {
