@@ -3,6 +3,7 @@
 mod alerts;
 mod analysis;
 mod export;
+mod formats;
 mod harness;
 mod manage;
 mod pulling;
