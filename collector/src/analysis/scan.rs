@@ -6,13 +6,13 @@ use std::ops::Range;
 use super::Period;
 use super::selection::{Selection, fields};
 use crate::Result;
-use crate::query::Question;
+use crate::query::{Plan, Question};
 use crate::store::block::{FactSet, Key, Sums};
-use crate::store::cube::{Cube, DAY_LEVEL, Fields, HOUR_LEVEL};
+use crate::store::cube::{Cube, Fields};
 use crate::store::scan::{FactVisitor, SegmentRef, Snapshot};
-use crate::store::span::{Day, Span, cover, widen};
+use crate::store::span::Span;
 use crate::store::{Catalog, Store};
-use crate::time::{DAY_S, MINUTE_S, ceil, date_time, floor};
+use crate::time::date_time;
 
 /// The most stored rows that a page reads for detail that nobody asked for.
 const QUICK_ROWS: i64 = 1_000_000;
@@ -64,30 +64,17 @@ impl Scan {
             rtt_band: kept.rtt_band,
             ..read
         });
-        let is_aged = |day: &Day| cube == Cube::Clients && day.finest_client_level > HOUR_LEVEL;
-        let finest = |day: &Day| match cube {
-            Cube::Clients if !is_aged(day) => day.finest_client_level,
-            _ => day.finest_level,
-        };
-        let (from, to) = range(question, &days);
-        let (from, to) = if from < to { widen(from, to, &days, finest) } else { (from, to) };
-        let (mut spans, mut aged_spans, mut next) = (Vec::new(), Vec::new(), from);
-        for day in days.iter().filter(|day| is_aged(day) && day.start < to && day.start + DAY_S > from) {
-            spans.extend(cover(next, day.start, cube.top_level()));
-            next = day.start + DAY_S;
-            aged_spans.extend(cover(day.start.max(from), next.min(to), DAY_LEVEL));
-        }
-        spans.extend(cover(next, to, cube.top_level()));
+        let plan = Plan::new(&question.by(&[]), &days, cube == Cube::Clients);
         Ok(Self {
             selection: Selection::new(&question.filter, &catalog),
-            period: Period { from: date_time(from), to: date_time(to) },
+            period: Period { from: date_time(plan.from), to: date_time(plan.to) },
             lasting_cube: if read.server { Cube::Servers } else { Cube::Networks },
             catalog,
             snapshot,
             kept,
             cube,
-            spans,
-            aged_spans,
+            spans: plan.spans(cube.top_level()),
+            aged_spans: plan.aged_spans(),
         })
     }
 
@@ -125,14 +112,6 @@ impl Scan {
         }
         Ok(adder.sums)
     }
-}
-
-/// The whole minutes that a question asks about, an open end being that of the stored data.
-pub(super) fn range(question: &Question, days: &[Day]) -> (i64, i64) {
-    let first = days.first().map_or(0, |day| day.first_start);
-    let last = days.iter().map(|day| day.last_end).max().unwrap_or(0);
-    let from = floor(question.from.unwrap_or(first.min(question.to.unwrap_or(first))), MINUTE_S);
-    (from, ceil(question.to.unwrap_or(last), MINUTE_S).max(from))
 }
 
 struct Adder<'a, S> {

@@ -8,6 +8,7 @@ mod tallies;
 mod traffic;
 
 pub use answer::{Answer, TallyRow, TrafficRow};
+pub(crate) use plan::{Plan, range};
 pub use question::{DEFAULT_LIMIT, Dimension, Filter, MAX_LIMIT, Question};
 pub use tallies::tallies;
 pub use traffic::{top_clients, traffic};

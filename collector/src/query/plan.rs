@@ -9,7 +9,7 @@ use crate::time::{DAY_S, MINUTE_S, ceil, date_time, floor, rfc3339};
 /// Without a `step`, the finest level that gives no more rows than this is used: minutes for a day.
 const MAX_DEFAULT_STEPS: i64 = 1_500;
 
-pub(super) struct Plan {
+pub(crate) struct Plan {
     pub from: i64,
     pub to: i64,
     pub step_s: Option<i64>,
@@ -19,13 +19,20 @@ pub(super) struct Plan {
     notes: Vec<String>,
 }
 
+fn extent(days: &[Day]) -> (i64, i64) {
+    (days.first().map_or(0, |day| day.first_start), days.iter().map(|day| day.last_end).max().unwrap_or(0))
+}
+
+/// The whole minutes that a question asks about, an open end being that of the stored data.
+pub(crate) fn range(question: &Question, days: &[Day]) -> (i64, i64) {
+    let (first, last) = extent(days);
+    let from = floor(question.from.unwrap_or(first.min(question.to.unwrap_or(first))), MINUTE_S);
+    (from, ceil(question.to.unwrap_or(last), MINUTE_S).max(from))
+}
+
 impl Plan {
     pub fn new(question: &Question, days: &[Day], needs_clients: bool) -> Self {
-        let first = days.first().map_or(0, |day| day.first_start);
-        let last = days.iter().map(|day| day.last_end).max().unwrap_or(0);
-        let asked_from = floor(question.from.unwrap_or(first.min(question.to.unwrap_or(first))), MINUTE_S);
-        let asked_to = ceil(question.to.unwrap_or(last), MINUTE_S).max(asked_from);
-
+        let ((first, last), (asked_from, asked_to)) = (extent(days), range(question, days));
         let is_clientless = |day: &Day| day.clientless_from < day.clientless_to;
         let finest = |day: &Day| match (needs_clients, is_clientless(day)) {
             (false, _) => day.finest_level,
