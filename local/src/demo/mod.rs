@@ -34,16 +34,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let stored_until_s = pipeline.collector.store.extent().await?.map_or(0, |(_, end)| end as u64);
     let first_s = story_start_s.max(stored_until_s);
 
+    let mut histories = Vec::new();
     for (site_number, site) in SITES.iter().enumerate() {
         let mut probes = Vec::new();
         for (server_number, &name) in site.servers.iter().enumerate() {
             let mut config = pipeline.probe_config(name);
-            config.settings.memory.0 /= 2;
+            // The whole history waits in the ring until the collector starts.
+            config.settings.ring_s = 2 * HISTORY_S as u32;
             let (probe, feed) = Probe::fed(config)?;
             let server = SimulatedServer::new(world.clone(), (site_number, server_number), feed);
+            let (history, played) = tokio::sync::oneshot::channel();
+            histories.push(played);
             std::thread::Builder::new()
                 .name(name.into())
-                .spawn(move || server.run(story_start_s, first_s))?;
+                .spawn(move || server.run(story_start_s, first_s, history))?;
             probes.push((name, probe));
         }
         if probes.len() > 1 {
@@ -53,6 +57,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         }
     }
     exchanges::store(&world, &pipeline.collector.store).await?;
+    // Otherwise a server that is simulated more slowly than the others would look like a gap to the alerts.
+    for played in histories {
+        let _ = played.await;
+    }
     say("All traffic here is simulated.");
     pipeline.run(async { Ok(()) }).await
 }

@@ -10,8 +10,9 @@ use rand::distr::weighted::WeightedIndex;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use tokio::sync::oneshot;
 
-use super::story::{Scene, Server};
+use super::story::{HISTORY_S, Scene, Server};
 use super::world::{ANYCASTS, FORGED, SITES, World};
 
 const FLEET_QUERIES_PER_S: f64 = 220.0;
@@ -61,9 +62,14 @@ impl SimulatedServer {
     }
 
     /// Plays the past from `first_s` as fast as it can, and then the present until the probe stops.
-    pub fn run(mut self, story_start_s: u64, first_s: u64) {
+    /// `history` is dropped once the past has been played.
+    pub fn run(mut self, story_start_s: u64, first_s: u64, history: oneshot::Sender<()>) {
+        let mut history = Some(history);
         self.feed.tick(Duration::from_secs(first_s));
         for second in first_s.. {
+            if second >= story_start_s + HISTORY_S {
+                drop(history.take());
+            }
             let end = Duration::from_secs(second + 1);
             while let Ok(ahead) = (SystemTime::UNIX_EPOCH + end).duration_since(SystemTime::now()) {
                 std::thread::sleep(ahead);
