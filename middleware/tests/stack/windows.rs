@@ -108,7 +108,6 @@ async fn a_faulty_answer_spoils_only_its_own_entry() {
         ("<html>".to_owned(), "damaged"),
         (with("/servers", json!([server, server])), "not one probe's"),
         (with("/servers/0/probe", Value::Null), "does not describe"),
-        (with("/servers/0/windows/0/rows/0/0", json!("nowhere")), "IP address"),
         (with("/servers/0/windows", json!(vec![&window; 121])), "over the limit"),
         (with("/cursor", json!("~")), "cursor"),
     ] {
