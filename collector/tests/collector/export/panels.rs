@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use catchment_collector::alert;
 use catchment_collector::export::dashboards::{Viewer, saved_objects};
 use catchment_collector::store::events::NewEvent;
 use catchment_collector::time::{DAY_S, rfc3339};
@@ -164,6 +165,10 @@ async fn every_panel_draws_the_known_counts() {
     assert!(before.values().all(Vec::is_empty), "{before:?}");
 
     let fixture = target.collector().await;
+    // The events that the panels show are to be this test's alone.
+    let mut quiet = alert::AlertSettings::default();
+    quiet.disabled = alert::Kind::ALL.into();
+    alert::configure(&fixture.collector.store, &quiet).await.unwrap();
     let minutes = |from: i64, count: i64| (0..count).map(move |minute| from + 60 * minute);
     for start in minutes(FIRST, 6).filter(|&start| start != GAP).chain(minutes(LATER, STEADY_MINUTES)) {
         store_minute(&fixture, start).await;
