@@ -45,7 +45,9 @@ impl Service {
         let applied = command("apply").arg("fleet.toml").output()?;
         ensure!(applied.status.success(), "{}", String::from_utf8_lossy(&applied.stderr));
         let flags = ["--listen", "127.0.0.1:0", "--asn-db", "asn.csv", "--country-db", "country.csv"];
-        let process = Process::spawn(command("serve").args(flags));
+        // As in the collector's systemd unit.
+        let allocator = [("MALLOC_ARENA_MAX", "2"), ("MALLOC_MMAP_THRESHOLD_", "4194304")];
+        let process = Process::spawn(command("serve").args(flags).envs(allocator));
         let url = process.wait_for_line("listening on").rsplit(' ').next().unwrap_or_default().to_owned();
         let service = Self { process, url, client: reqwest::Client::builder().no_proxy().build()? };
         service.get("/healthz").await?;
