@@ -65,8 +65,9 @@ async fn fill(folder: &Path) -> anyhow::Result<i64> {
 
 /// The local addresses that a page links to or loads.
 fn links(html: &str) -> impl Iterator<Item = String> {
-    html.split("=\"/")
-        .skip(1)
+    ["href=\"/", "data-load=\"/"]
+        .into_iter()
+        .flat_map(|start| html.split(start).skip(1))
         .filter_map(|rest| rest.split_once('"'))
         .map(|(path, _)| format!("/{}", path.replace("&amp;", "&").replace("&#38;", "&")))
 }
