@@ -6,11 +6,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::figures::{check_ms, name_networks, share, total};
 use super::routes::{Route, by};
-use super::selection::{for_comparing, has_asn, has_country, has_location};
 use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period, Routes};
 use crate::Result;
 use crate::enrich::Country;
+use crate::query::selection::{for_comparing, has_asn, has_country, has_location};
 use crate::query::{Filter, Question};
 use crate::store::Store;
 use crate::store::block::Sums;

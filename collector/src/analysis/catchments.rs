@@ -10,7 +10,7 @@ use super::figures::{share, total};
 use super::origins::Level;
 use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period};
-use crate::query::{self, Dimension, Question, TrafficRow};
+use crate::query::{self, Answer, Dimension, Question, TrafficRow};
 use crate::store::Store;
 use crate::store::block::Sums;
 use crate::{Error, Result};
@@ -51,15 +51,17 @@ pub async fn report(store: &Store, question: &Question, by: Option<Level>) -> Re
     if by == Level::Asn {
         return Err(Error::invalid("by", "there are too many ASNs for a matrix; filter by asn instead"));
     }
-    let answer =
-        query::traffic(store, &question.by(&[by.dimension(), Dimension::Location]).top(usize::MAX)).await?;
-    Ok(matrix(Period::from(&answer), by, &answer.rows))
+    Ok(matrix(by, &query::traffic(store, &of_cells(question, by)).await?))
 }
 
-/// The matrix of rows that are grouped by a level and by location, the busiest first.
-fn matrix(period: Period, by: Level, traffic: &[TrafficRow]) -> Catchments {
+pub(crate) fn of_cells(question: &Question, by: Level) -> Question {
+    question.by(&[by.dimension(), Dimension::Location]).top(usize::MAX)
+}
+
+/// From the answer to [`of_cells`].
+pub(crate) fn matrix(by: Level, answer: &Answer<TrafficRow>) -> Catchments {
     let mut origins = BTreeMap::<String, Vec<(&str, Sums)>>::new();
-    for row in traffic {
+    for row in &answer.rows {
         origins
             .entry(by.value(row))
             .or_default()
@@ -89,7 +91,7 @@ fn matrix(period: Period, by: Level, traffic: &[TrafficRow]) -> Catchments {
     locations.sort_by_key(|location| {
         homes.get(location.as_str()).map(|&(queries, position)| (position, Reverse(queries)))
     });
-    Catchments { period, by, locations, rows }
+    Catchments { period: answer.into(), by, locations, rows }
 }
 
 impl Report for Catchments {

@@ -7,17 +7,21 @@ use catchment_protocol::anycast::split_label;
 use tokio_util::sync::CancellationToken;
 
 use super::figures::public_asn;
-use super::scan::{Scan, Sink};
 use super::sheet::inert;
 use crate::Result;
 use crate::enrich::Country;
 use crate::query::Question;
+use crate::query::scan::{Rollups, Scan, Sink};
 use crate::store::block::{Fact, FactSet};
-use crate::store::cube::Fields;
+use crate::store::cube::{Cube, Fields};
 use crate::store::{Catalog, Store, compute};
 
 const COLUMNS: &str =
     "server,ipv,asn,country_code,region,sub_region,country_name,src,anycast,cnt,rtt_mean,rtt_count";
+const KEPT: Fields =
+    Fields { client: true, asn: true, country: true, server: true, anycast: true, rtt_band: false };
+/// Shards of client detail are read together while they have fewer stored rows than this.
+const ROWS_PER_PASS: i64 = 50_000;
 /// Beyond this many rows in memory they are written out, and a client may then have several.
 const MAX_HELD_ROWS: usize = 800_000;
 const CANNOT_WRITE: &str = "cannot write the rows";
@@ -26,20 +30,24 @@ const CANNOT_WRITE: &str = "cannot write the rows";
 /// whose client was folded away or has aged out has a prefix or nothing as `src`, so `cnt` adds up to
 /// the true total. Dropping the future stops the work at the next block.
 pub async fn write_csv<W: Write + Send + 'static>(store: &Store, question: &Question, out: W) -> Result<W> {
-    let kept =
-        Fields { client: true, asn: true, country: true, server: true, anycast: true, rtt_band: false };
-    let mut scan = Scan::new(store, question, kept).await?;
+    // Where client detail has aged out, networks say more than servers, unless the filter names those.
+    let mut rollups = Rollups::with(KEPT, &question.filter);
+    if question.filter.server.is_empty() {
+        rollups.lasting = Some(Cube::Networks);
+    }
+    let mut scan = Scan::new(store, &question.by(&[]), rollups).await?;
     let abandoned = CancellationToken::new();
     let _on_drop = abandoned.clone().drop_guard();
     compute(async move {
         let mut rows = Rows {
             abandoned,
             catalog: scan.catalog.clone(),
+            sums: FactSet::default(),
             out: csv::WriterBuilder::new().has_headers(false).from_writer(out),
         };
         rows.out.write_record(COLUMNS.split(',')).context(CANNOT_WRITE)?;
-        let rest = scan.run(&mut rows).await?;
-        rows.write(rest.into_facts())?;
+        scan.run(Some(ROWS_PER_PASS), &mut rows).await?;
+        rows.write(|_| true)?;
         Ok(rows.out.into_inner().map_err(csv::IntoInnerError::into_error).context(CANNOT_WRITE)?)
     })
     .await
@@ -48,27 +56,30 @@ pub async fn write_csv<W: Write + Send + 'static>(store: &Store, question: &Ques
 struct Rows<W: Write> {
     abandoned: CancellationToken,
     catalog: Catalog,
+    sums: FactSet,
     out: csv::Writer<W>,
 }
 
-impl<W: Write> Sink for Rows<W> {
-    fn relieve(&mut self, sums: &mut FactSet, is_final: bool) -> Result<()> {
+impl<W: Write + Send> Sink for Rows<W> {
+    fn take(&mut self, _time: i64, facts: &[Fact]) -> Result<()> {
         if self.abandoned.is_cancelled() {
             return Err(anyhow::anyhow!("nobody waits for the rows").into());
         }
-        let is_full = sums.len() > MAX_HELD_ROWS;
-        if !is_full && !is_final {
-            return Ok(());
-        }
-        let facts = std::mem::take(sums).into_facts().into_iter();
-        let (done, open): (Vec<_>, Vec<_>) = facts.partition(|fact| is_full || fact.key.client.is_kept());
-        *sums = open.into_iter().collect();
-        self.write(done)
+        facts.iter().for_each(|fact| self.sums.add(KEPT.project(&fact.key), &fact.sums));
+        if self.sums.len() > MAX_HELD_ROWS { self.write(|_| true) } else { Ok(()) }
+    }
+
+    fn end_pass(&mut self) -> Result<()> {
+        self.write(|fact| fact.key.client.is_kept())
     }
 }
 
 impl<W: Write> Rows<W> {
-    fn write(&mut self, mut facts: Vec<Fact>) -> Result<()> {
+    /// Writes out and forgets the sums that are `done`.
+    fn write(&mut self, done: fn(&Fact) -> bool) -> Result<()> {
+        let (mut facts, open): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.sums).into_facts().into_iter().partition(done);
+        self.sums = open.into_iter().collect();
         facts.sort_unstable_by_key(|fact| fact.key);
         for Fact { key, sums } in facts {
             let server = self.catalog.servers.get(&key.server).map_or("", |(_, name)| name);

@@ -4,9 +4,10 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::query::Answer;
+use crate::query::{Answer, Plan};
 use crate::store::Store;
 use crate::store::block::Sums;
+use crate::time::date_time;
 use crate::{Error, Result};
 
 /// The time that a report covers: the one asked for, widened to the buckets that are stored.
@@ -20,6 +21,12 @@ pub struct Period {
 impl<R> From<&Answer<R>> for Period {
     fn from(answer: &Answer<R>) -> Self {
         Self { from: answer.from, to: answer.to }
+    }
+}
+
+impl From<&Plan> for Period {
+    fn from(plan: &Plan) -> Self {
+        Self { from: date_time(plan.from), to: date_time(plan.to) }
     }
 }
 

@@ -19,13 +19,10 @@ pub mod origins;
 pub mod peering;
 mod routes;
 pub mod rssac002;
-mod scan;
-mod selection;
 pub(crate) mod sheet;
 pub mod shifts;
 pub(crate) mod watched;
 
 pub use figures::{Figures, Period};
 use routes::Routes;
-pub(crate) use scan::is_quick_in_detail;
-pub(crate) use selection::{check_places, places};
+pub(crate) use routes::is_quick_in_detail;

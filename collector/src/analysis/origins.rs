@@ -7,7 +7,7 @@ use super::Period;
 use super::figures::share;
 use super::sheet::{Cell, Columns, Report, Sheet};
 use crate::Result;
-use crate::query::{self, Dimension, Filter, Question, TrafficRow};
+use crate::query::{self, Answer, Dimension, Filter, Question, TrafficRow};
 use crate::store::Store;
 
 /// What the rows are. A filter on a row of one level narrows the next.
@@ -86,29 +86,35 @@ pub struct Origins {
 /// The traffic of a question by one level, which by default is the one below its filter.
 pub async fn report(store: &Store, question: &Question, by: Option<Level>) -> Result<Origins> {
     let by = by.unwrap_or(Level::below(&question.filter));
-    let of_all = Question { percentiles: true, ..question.by(&[]).top(1) };
-    let of_rows = match by {
+    let [total, rows] = query::traffic_together(store, [&of_all(question), &of_rows(question, by)]).await?;
+    Ok(Origins::new(by, &total, rows))
+}
+
+pub(crate) fn of_all(question: &Question) -> Question {
+    Question { percentiles: true, ..question.by(&[]).top(1) }
+}
+
+pub(crate) fn of_rows(question: &Question, by: Level) -> Question {
+    match by {
         Level::Anycast => question.by(&[Dimension::Anycast, Dimension::IpVersion]),
         _ => question.by(&[by.dimension()]),
-    };
-    let (total, answer) = tokio::try_join!(query::traffic(store, &of_all), query::traffic(store, &of_rows))?;
-    let total = total.rows.into_iter().next().unwrap_or_default();
-    // Windows may arrive between the two answers.
-    let whole = match answer.rows.iter().fold(0u64, |sum, row| sum.saturating_add(row.queries)) {
-        listed if answer.rows.len() == answer.total_rows => listed,
-        listed => listed.max(total.queries),
-    };
-    let period = Period::from(&answer);
-    let rows =
-        answer.rows.into_iter().map(|traffic| Origin { share: share(traffic.queries, whole), traffic });
-    Ok(Origins {
-        period,
-        by,
-        total,
-        rows: rows.collect(),
-        total_rows: answer.total_rows,
-        notes: answer.notes,
-    })
+    }
+}
+
+impl Origins {
+    /// From the answers to [`of_all`] and [`of_rows`].
+    pub(crate) fn new(by: Level, total: &Answer<TrafficRow>, answer: Answer<TrafficRow>) -> Self {
+        let total = total.rows.first().cloned().unwrap_or_default();
+        // Windows may arrive between the two answers.
+        let whole = match answer.rows.iter().fold(0u64, |sum, row| sum.saturating_add(row.queries)) {
+            listed if answer.rows.len() == answer.total_rows => listed,
+            listed => listed.max(total.queries),
+        };
+        let period = Period::from(&answer);
+        let rows =
+            answer.rows.into_iter().map(|traffic| Origin { share: share(traffic.queries, whole), traffic });
+        Self { period, by, total, rows: rows.collect(), total_rows: answer.total_rows, notes: answer.notes }
+    }
 }
 
 impl Report for Origins {

@@ -9,11 +9,11 @@ use utoipa::{IntoParams, ToSchema};
 use super::exchanges::{Exchange, ExchangeName, LocationExchanges};
 use super::figures::{check_ms, name_networks, total};
 use super::routes::{Route, by};
-use super::selection::has_location;
 use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period, Routes};
 use crate::Result;
 use crate::query::Question;
+use crate::query::selection::has_location;
 use crate::store::Store;
 use crate::store::block::Sums;
 

@@ -1,15 +1,17 @@
 //! Routes: how much each network sends from each country to each location. Most reports start here.
 
 use super::Period;
-use super::scan::{Scan, Sink};
 use crate::enrich::Country;
-use crate::query::Question;
-use crate::store::block::{Fact, FactSet, Sums};
-use crate::store::cube::Fields;
+use crate::query::scan::Sink;
+use crate::query::{self, Dimension, Question};
+use crate::store::block::{Fact, Sums};
 use crate::store::{Catalog, Store, compute};
 use crate::{Error, Result};
 
 const MAX_ROUTES: usize = 2_000_000;
+const MAX_UNJOINED: usize = 500_000;
+/// The most stored rows that a page reads for detail that nobody asked for.
+const QUICK_ROWS: i64 = 1_000_000;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Route {
@@ -31,13 +33,59 @@ pub(super) struct Routes {
     pub rows: Vec<Route>,
 }
 
-struct Bound;
+impl Route {
+    fn key(&self) -> (u32, Option<u16>, u16, u16) {
+        (self.asn, self.country.map(Country::to_bits), self.location, self.anycast)
+    }
+}
 
-impl Sink for Bound {
-    fn relieve(&mut self, sums: &mut FactSet, _is_final: bool) -> Result<()> {
+/// Whether a page can afford to split this question's networks by anycast or by RTT.
+pub(crate) async fn is_quick_in_detail(store: &Store, question: &Question) -> Result<bool> {
+    let detailed = Question { percentiles: true, ..question.by(&[Dimension::Asn]) };
+    Ok(query::scan_for(store, &detailed).await?.stored_rows() <= QUICK_ROWS)
+}
+
+/// Routes as they are read: in sorted runs, which a stable sort joins quickly.
+struct Gathered {
+    by_anycast: bool,
+    rows: Vec<Route>,
+    /// How many rows there were after the last joining.
+    joined: usize,
+}
+
+impl Gathered {
+    fn join(&mut self) -> Result<()> {
+        self.rows.sort_by_key(Route::key);
+        self.rows.dedup_by(|next, kept| {
+            let is_same = next.key() == kept.key();
+            if is_same {
+                kept.sums.merge(&next.sums);
+            }
+            is_same
+        });
+        self.joined = self.rows.len();
         let too_many =
             || Error::invalid("from", format!("this range has over {MAX_ROUTES} routes; shorten it"));
-        if sums.len() > MAX_ROUTES { Err(too_many()) } else { Ok(()) }
+        if self.joined > MAX_ROUTES { Err(too_many()) } else { Ok(()) }
+    }
+}
+
+impl Sink for Gathered {
+    fn take(&mut self, _time: i64, facts: &[Fact]) -> Result<()> {
+        for &Fact { key, sums } in facts {
+            let route = Route {
+                asn: key.asn,
+                country: Country::from_bits(key.country),
+                location: key.location,
+                anycast: if self.by_anycast { key.anycast } else { 0 },
+                sums,
+            };
+            match self.rows.last_mut() {
+                Some(last) if last.key() == route.key() => last.sums.merge(&sums),
+                _ => self.rows.push(route),
+            }
+        }
+        if self.rows.len() > self.joined + MAX_UNJOINED { self.join() } else { Ok(()) }
     }
 }
 
@@ -50,24 +98,17 @@ impl Routes {
         by_anycast: bool,
         analyse: impl FnOnce(Self) -> T + Send + 'static,
     ) -> Result<T> {
-        let kept = Fields { asn: true, country: true, anycast: by_anycast, ..Fields::default() };
-        let mut scan = Scan::new(store, question, kept).await?;
+        let keys =
+            [Dimension::Asn, Dimension::Country].into_iter().chain(by_anycast.then_some(Dimension::Anycast));
+        let question = Question { percentiles: false, ..question.by(&Vec::from_iter(keys)) };
+        let mut scan = query::scan_for(store, &question).await?;
         compute(async move {
-            let facts = scan.run(&mut Bound).await?.into_facts().into_iter();
-            let route = |Fact { key, sums }| Route {
-                asn: key.asn,
-                country: Country::from_bits(key.country),
-                location: key.location,
-                anycast: key.anycast,
-                sums,
-            };
-            let mut rows: Vec<_> = facts.map(route).collect();
-            rows.sort_unstable_by_key(|row| {
-                (row.asn, row.country.map(Country::to_bits), row.location, row.anycast)
-            });
-            let routes = Self { period: scan.period.clone(), catalog: scan.catalog.clone(), rows };
+            let mut gathered = Gathered { by_anycast, rows: Vec::new(), joined: 0 };
+            scan.run(None, &mut gathered).await?;
+            let (period, catalog) = (Period::from(&scan.plan), scan.catalog.clone());
             drop(scan);
-            Ok(analyse(routes))
+            gathered.join()?;
+            Ok(analyse(Self { period, catalog, rows: gathered.rows }))
         })
         .await
     }

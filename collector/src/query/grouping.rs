@@ -1,41 +1,37 @@
-//! Filtering stored keys, and mapping them to the groups of a question.
+//! Mapping stored keys to the groups of a question.
 //!
 //! A group is a [`Key`] too: where several ids fall into one group, the first stands for all.
 
 use std::collections::BTreeMap;
 
 use catchment_protocol::anycast::split_label;
-use catchment_protocol::window::Source;
 
 use super::answer::TrafficRow;
-use super::question::{Dimension, Filter, Question};
+use super::question::{Dimension, Question};
+use super::selection::{self, countries};
 use crate::enrich::Country;
 use crate::store::Catalog;
 use crate::store::block::{Client, Key};
 use crate::store::cube::Fields;
 
-/// The group of each id of one field, or `None` for an id that is filtered out.
-pub(super) struct IdGroups(Vec<Option<u16>>);
+/// The group of each id of one field.
+pub(super) struct IdGroups(Vec<u16>);
 
 impl IdGroups {
-    /// `entries` gives each id that passes the filter with what it is grouped under.
+    /// `entries` gives each id with what it is grouped under.
     fn new<G: Ord>(entries: impl Iterator<Item = (u16, G)>) -> Self {
         let (mut groups, mut firsts) = (Vec::new(), BTreeMap::new());
         for (id, group) in entries {
-            groups.resize(groups.len().max(usize::from(id) + 1), None);
-            groups[usize::from(id)] = Some(*firsts.entry(group).or_insert(id));
+            groups.resize(groups.len().max(usize::from(id) + 1), 0);
+            groups[usize::from(id)] = *firsts.entry(group).or_insert(id);
         }
         Self(groups)
     }
 
     #[inline]
-    pub fn get(&self, id: u16) -> Option<u16> {
-        self.0.get(usize::from(id)).copied().flatten()
+    pub fn get(&self, id: u16) -> u16 {
+        self.0.get(usize::from(id)).copied().unwrap_or(0)
     }
-}
-
-fn passes<T>(wanted: &[T], matches: impl Fn(&T) -> bool) -> bool {
-    wanted.is_empty() || wanted.iter().any(matches)
 }
 
 /// Id 0, which a rollup has for a field that it leaves out, and then the named ones.
@@ -50,54 +46,42 @@ pub(super) struct Grouping<'a> {
     pub servers: IdGroups,
     anycasts: IdGroups,
     countries: IdGroups,
-    /// Sorted, with 0 for the unknown one.
-    asns: Vec<u32>,
     by_asn: bool,
     by_client: bool,
 }
 
 impl<'a> Grouping<'a> {
     pub fn new(question: &'a Question, catalog: &'a Catalog) -> Self {
-        let filter = &question.filter;
-        let by_name = |dimension, wanted: &[String], named: &mut dyn Iterator<Item = (u16, &'a str)>| {
-            let passing = with_blank(named).filter(|(_, name)| passes(wanted, |wanted| wanted == name));
-            IdGroups::new(passing.map(|(id, name)| (id, question.groups_by(dimension).then_some(name))))
+        let by_name = |dimension, named: &mut dyn Iterator<Item = (u16, &'a str)>| {
+            IdGroups::new(
+                with_blank(named).map(|(id, name)| (id, question.groups_by(dimension).then_some(name))),
+            )
         };
-        let mut asns: Vec<_> = filter.asn.iter().map(|&asn| u32::try_from(asn).unwrap_or(0)).collect();
-        asns.sort_unstable();
         let mut locations = catalog.locations.iter().map(|(&id, name)| (id, name.as_str()));
         let mut servers = catalog.servers.iter().map(|(&id, (_, name))| (id, name.as_str()));
         Self {
             question,
             catalog,
-            locations: by_name(Dimension::Location, &filter.location, &mut locations),
-            servers: by_name(Dimension::Server, &filter.server, &mut servers),
+            locations: by_name(Dimension::Location, &mut locations),
+            servers: by_name(Dimension::Server, &mut servers),
             anycasts: anycast_groups(question, catalog),
             countries: country_groups(question),
-            asns,
             by_asn: question.groups_by(Dimension::Asn),
             by_client: question.groups_by(Dimension::Client),
         }
     }
 
-    /// The group of a stored key, or `None` if it is filtered out.
     #[inline]
-    pub fn group(&self, key: &Key) -> Option<Key> {
-        if !self.asns.is_empty() && self.asns.binary_search(&key.asn).is_err() {
-            return None;
-        }
-        if !passes(&self.question.filter.client, |&wanted| contains(wanted, key.client.source())) {
-            return None;
-        }
-        Some(Key {
-            location: self.locations.get(key.location)?,
-            country: self.countries.get(key.country)?,
-            server: self.servers.get(key.server)?,
-            anycast: self.anycasts.get(key.anycast)?,
+    pub fn group(&self, key: &Key) -> Key {
+        Key {
+            location: self.locations.get(key.location),
+            country: self.countries.get(key.country),
+            server: self.servers.get(key.server),
+            anycast: self.anycasts.get(key.anycast),
             client: if self.by_client { key.client } else { Client::default() },
             asn: if self.by_asn { key.asn } else { 0 },
             rtt_band: if self.question.percentiles { key.rtt_band } else { 0 },
-        })
+        }
     }
 
     pub fn location_name(&self, id: u16) -> Option<String> {
@@ -133,58 +117,34 @@ impl<'a> Grouping<'a> {
 /// The fields of the stored keys that a question reads.
 pub(super) fn fields(question: &Question) -> Fields {
     use Dimension::{Anycast, Asn, Client, Country, IpVersion, Region, Server, Service, Subregion};
-    let Filter { location: _, server, anycast, ip_version, asn, country, subregion, region, client } =
-        &question.filter;
     let by = |dimensions: &[Dimension]| dimensions.iter().any(|&dimension| question.groups_by(dimension));
-    Fields {
-        client: by(&[Client]) || !client.is_empty(),
-        asn: by(&[Asn]) || !asn.is_empty(),
-        country: by(&[Country, Subregion, Region]) || country.len() + subregion.len() + region.len() > 0,
-        server: by(&[Server]) || !server.is_empty(),
-        anycast: by(&[Anycast, Service, IpVersion]) || anycast.len() + ip_version.len() > 0,
+    let grouped = Fields {
+        client: by(&[Client]),
+        asn: by(&[Asn]),
+        country: by(&[Country, Subregion, Region]),
+        server: by(&[Server]),
+        anycast: by(&[Anycast, Service, IpVersion]),
         rtt_band: question.percentiles,
-    }
-}
-
-fn contains(wanted: Source, source: Source) -> bool {
-    match wanted {
-        Source::Prefix(_, length) => source == wanted || source.truncated((length, length)) == wanted,
-        _ => source == wanted,
-    }
+    };
+    selection::fields(&question.filter, grouped)
 }
 
 fn anycast_groups(question: &Question, catalog: &Catalog) -> IdGroups {
-    let filter = &question.filter;
     let labels = with_blank(catalog.anycasts.iter().map(|(&id, label)| (id, label.as_str())));
-    IdGroups::new(labels.filter_map(|(id, label)| {
+    IdGroups::new(labels.map(|(id, label)| {
         let (service, version) = split_label(label).unwrap_or_default();
-        let wanted = passes(&filter.anycast, |wanted| wanted == label || wanted == service)
-            && passes(&filter.ip_version, |&wanted| wanted == version);
         let by = |dimension| question.groups_by(dimension) || question.groups_by(Dimension::Anycast);
-        wanted.then(|| {
-            (id, (by(Dimension::Service).then_some(service), by(Dimension::IpVersion).then_some(version)))
-        })
+        (id, (by(Dimension::Service).then_some(service), by(Dimension::IpVersion).then_some(version)))
     }))
 }
 
 fn country_groups(question: &Question) -> IdGroups {
-    let filter = &question.filter;
-    let codes = (b'A'..=b'Z').flat_map(|first| (b'A'..=b'Z').map(move |second| [first, second]));
-    let countries = codes.filter_map(|code| Country::from_code(str::from_utf8(&code).ok()?));
-    let named = |wanted: &[String], name: Option<&str>| {
-        passes(wanted, |wanted| wanted.eq_ignore_ascii_case(name.unwrap_or("unknown")))
-    };
-    IdGroups::new([None].into_iter().chain(countries.map(Some)).filter_map(|country| {
-        let subregion = country.and_then(|country| country.subregion());
-        let region = country.and_then(|country| country.region());
-        let wanted = named(&filter.country, country.as_ref().map(|country| country.code()))
-            && named(&filter.subregion, subregion)
-            && named(&filter.region, region);
+    IdGroups::new([None].into_iter().chain(countries().map(Some)).map(|country| {
         let group = (
             question.groups_by(Dimension::Country).then_some(country),
-            question.groups_by(Dimension::Subregion).then_some(subregion),
-            question.groups_by(Dimension::Region).then_some(region),
+            question.groups_by(Dimension::Subregion).then(|| country.and_then(Country::subregion)),
+            question.groups_by(Dimension::Region).then(|| country.and_then(Country::region)),
         );
-        wanted.then(|| (country.map_or(0, |country| country.to_bits()), group))
+        (country.map_or(0, Country::to_bits), group)
     }))
 }

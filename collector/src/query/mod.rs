@@ -4,6 +4,8 @@ mod answer;
 mod grouping;
 mod plan;
 mod question;
+pub(crate) mod scan;
+pub(crate) mod selection;
 mod tallies;
 mod traffic;
 
@@ -11,4 +13,5 @@ pub use answer::{Answer, TallyRow, TrafficRow};
 pub(crate) use plan::{Plan, range};
 pub use question::{DEFAULT_LIMIT, Dimension, Filter, MAX_LIMIT, Question};
 pub use tallies::tallies;
+pub(crate) use traffic::{scan_for, traffic_together};
 pub use traffic::{top_clients, traffic};

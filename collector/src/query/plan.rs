@@ -9,6 +9,7 @@ use crate::time::{DAY_S, MINUTE_S, ceil, date_time, floor, rfc3339};
 /// Without a `step`, the finest level that gives no more rows than this is used: minutes for a day.
 const MAX_DEFAULT_STEPS: i64 = 1_500;
 
+#[derive(Clone)]
 pub(crate) struct Plan {
     pub from: i64,
     pub to: i64,

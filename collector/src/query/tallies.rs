@@ -8,6 +8,7 @@ use super::answer::{Answer, TallyRow};
 use super::grouping::{Grouping, fields};
 use super::plan::{Plan, page};
 use super::question::Question;
+use super::selection::Selection;
 use super::traffic::{MAX_GROUPS, too_many_groups};
 use crate::store::block::Family;
 use crate::store::cube::{DAY_LEVEL, Fields};
@@ -33,15 +34,19 @@ pub async fn tallies(
     compute(async move {
         let plan = Plan::new(&question, &snapshot.days().await?, false);
         let catalog = snapshot.catalog().await?;
-        let grouping = Grouping::new(&question, &catalog);
+        let (grouping, selection) =
+            (Grouping::new(&question, &catalog), Selection::new(&question.filter, &catalog));
         let mut counts = HashMap::<Box<str>, HashMap<(i64, u16, u16), u64>>::default();
         let mut total_rows = 0;
         let spans = plan.spans(DAY_LEVEL);
         let scan = snapshot.scan_tallies(family, &spans, |start, tally| {
             let wanted = total_rows <= MAX_GROUPS
                 && (labels.is_empty() || labels.iter().any(|label| label == tally.label));
-            let place = grouping.locations.get(tally.location).zip(grouping.servers.get(tally.server));
-            let Some((location, server)) = place.filter(|_| wanted) else { return };
+            if !wanted || !selection.has_place(tally.location, tally.server) {
+                return;
+            }
+            let (location, server) =
+                (grouping.locations.get(tally.location), grouping.servers.get(tally.server));
             let groups = match counts.get_mut(tally.label) {
                 Some(groups) => groups,
                 None => counts.entry(tally.label.into()).or_default(),

@@ -15,6 +15,7 @@ mod retention;
 mod rollup;
 pub(crate) mod scan;
 mod settings;
+pub(crate) mod sift;
 pub mod span;
 mod vault;
 
@@ -109,6 +110,14 @@ impl Store {
             scans: Arc::new(Semaphore::new(CONCURRENT_SCANS)),
             upkeep: Arc::default(),
         })
+    }
+
+    /// Refuses a key that is there and cannot be used. A missing one is made if nothing needs the old.
+    pub(crate) fn check_key(path: &Path) -> anyhow::Result<()> {
+        if path.try_exists().unwrap_or(true) {
+            Vault::open(path, false)?;
+        }
+        Ok(())
     }
 
     pub fn vault(&self) -> &Vault {

@@ -4,10 +4,11 @@ use futures_util::TryStreamExt;
 use sqlx::{Row, Sqlite, SqliteExecutor, Transaction};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::block::{Family, Key, Sums, Tally, decode_json, for_each_fact, for_each_tally};
+use super::block::{Fact, Family, Tally, decode_json, for_each_tally};
 use super::catalog::Catalog;
 use super::cube::{Cube, TALLIES};
 use super::part::Summary;
+use super::sift::{BlockRef, Sieve, Table, sift};
 use super::span::{Day, Span};
 use super::{Store, id_list};
 use crate::Result;
@@ -16,13 +17,6 @@ use crate::Result;
 pub(crate) struct Snapshot {
     transaction: Transaction<'static, Sqlite>,
     _turn: OwnedSemaphorePermit,
-}
-
-#[derive(Debug, Clone, Copy, sqlx::FromRow)]
-pub(crate) struct SegmentRef {
-    pub id: i64,
-    pub shard: u8,
-    pub row_count: i64,
 }
 
 impl Store {
@@ -58,20 +52,20 @@ impl Snapshot {
     }
 
     /// The segments of a cube that, with the pending parts, hold all of these spans.
-    pub async fn segments(&mut self, cube: Cube, spans: &[Span]) -> Result<Vec<SegmentRef>> {
+    pub async fn segments(&mut self, cube: Cube, spans: &[Span]) -> Result<Vec<BlockRef>> {
         self.list(cube as u8, (0, u8::MAX), spans).await
     }
 
-    async fn list(&mut self, rollup: u8, shards: (u8, u8), spans: &[Span]) -> Result<Vec<SegmentRef>> {
-        let sql = "SELECT id, shard, row_count FROM segments INDEXED BY segments_by_start
+    async fn list(&mut self, rollup: u8, shards: (u8, u8), spans: &[Span]) -> Result<Vec<BlockRef>> {
+        let sql = "SELECT id, start, shard, row_count FROM segments INDEXED BY segments_by_start
                    WHERE rollup = ?1 AND level = ?2 AND start >= ?3 AND start < ?4 AND shard BETWEEN ?5 AND ?6
                    UNION ALL
-                   SELECT id, shard, row_count FROM segments INDEXED BY pending_segments
+                   SELECT id, start, shard, row_count FROM segments INDEXED BY pending_segments
                    WHERE pending = 1 AND rollup = ?1 AND level < ?2 AND start >= ?3 AND start < ?4
                    AND shard BETWEEN ?5 AND ?6";
         let mut segments = Vec::new();
         for span in spans {
-            let query = sqlx::query_as::<_, SegmentRef>(sql)
+            let query = sqlx::query_as::<_, BlockRef>(sql)
                 .bind(rollup)
                 .bind(span.level)
                 .bind(span.from)
@@ -81,25 +75,27 @@ impl Snapshot {
         Ok(segments)
     }
 
-    /// Visits the facts of these segments.
-    pub async fn scan_segments<V: FactVisitor>(&mut self, ids: &[i64], visitor: &mut V) -> Result<()> {
-        read_segments(&mut *self.transaction, ids, |start, block| visit_block(visitor, start, block)).await
+    /// The parts in these spans that are in no rollup yet.
+    pub async fn pending_parts(&mut self, spans: &[Span]) -> Result<Vec<BlockRef>> {
+        let sql = "SELECT id, start, 0 AS shard, row_count FROM parts INDEXED BY pending_parts
+                   WHERE pending = 1 AND start >= ? AND start < ?";
+        let mut parts = Vec::new();
+        for span in spans {
+            let query = sqlx::query_as::<_, BlockRef>(sql).bind(span.from).bind(span.to);
+            parts.extend(query.fetch_all(&mut *self.transaction).await?);
+        }
+        Ok(parts)
     }
 
-    /// Visits the facts of the parts in `from..to` that are in no rollup yet.
-    pub async fn scan_pending_parts<V: FactVisitor>(
+    /// See [`sift`].
+    pub fn sift(
         &mut self,
-        from: i64,
-        to: i64,
-        visitor: &mut V,
+        table: Table,
+        blocks: Vec<BlockRef>,
+        sieve: &impl Sieve,
+        take: impl FnMut(i64, &[Fact]) -> Result<()> + Send,
     ) -> Result<()> {
-        let sql = "SELECT start, facts FROM parts INDEXED BY pending_parts
-                   WHERE pending = 1 AND start >= ? AND start < ?";
-        let mut rows = sqlx::query(sql).bind(from).bind(to).fetch(&mut *self.transaction);
-        while let Some(row) = rows.try_next().await? {
-            visit_block(visitor, row.try_get(0)?, row.try_get(1)?)?;
-        }
-        Ok(())
+        sift(&mut self.transaction, table, blocks, sieve, take)
     }
 
     /// Visits every tally of a family in these adjoining spans, with the start of its bucket.
@@ -122,17 +118,6 @@ impl Snapshot {
         }
         Ok(())
     }
-}
-
-pub(crate) trait FactVisitor {
-    /// Called before each block, with the start of its bucket. An error ends the scan.
-    fn begin(&mut self, start: i64) -> Result<()>;
-    fn visit(&mut self, key: &Key, sums: &Sums);
-}
-
-fn visit_block(visitor: &mut impl FactVisitor, start: i64, block: &[u8]) -> Result<()> {
-    visitor.begin(start)?;
-    Ok(for_each_fact(block, |key, sums| visitor.visit(key, sums))?)
 }
 
 pub(super) async fn read_segments(

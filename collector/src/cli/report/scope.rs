@@ -1,6 +1,9 @@
 //! The flags that all reports share: a time range, filters and the format.
 
-use anyhow::{Context, ensure};
+use std::collections::BTreeSet;
+
+use anyhow::{Context, bail};
+use catchment_protocol::anycast::split_label;
 
 use crate::analysis::sheet::Report;
 use crate::query::Question;
@@ -98,16 +101,25 @@ impl Scope {
             let to = *question.to.get_or_insert(time::ceil(time::now(), MINUTE_S));
             question.from = Some(to - length_s);
         }
-        crate::analysis::check_places(&question.filter)?;
-        let locations = Vec::from_iter(store.catalog().await?.locations.into_values());
-        for name in &question.filter.location {
-            ensure!(
-                locations.contains(name),
-                "there is no location {name:?}; there are: {}",
-                locations.join(", ")
-            );
-        }
+        crate::query::selection::check_places(&question.filter)?;
+        let (catalog, filter) = (store.catalog().await?, &question.filter);
+        let anycasts = catalog.anycasts.values().map(String::as_str);
+        let services = anycasts.clone().filter_map(|label| Some(split_label(label)?.0));
+        check_names("location", &filter.location, catalog.locations.values().map(String::as_str).collect())?;
+        check_names(
+            "server",
+            &filter.server,
+            catalog.servers.values().map(|(_, name)| name.as_str()).collect(),
+        )?;
+        check_names("anycast", &filter.anycast, anycasts.chain(services).collect())?;
         Ok(question)
+    }
+}
+
+fn check_names(kind: &str, names: &[String], known: BTreeSet<&str>) -> anyhow::Result<()> {
+    match names.iter().find(|name| !known.contains(name.as_str())) {
+        Some(name) => bail!("there is no {kind} {name:?}; there are: {}", Vec::from_iter(known).join(", ")),
+        None => Ok(()),
     }
 }
 

@@ -83,6 +83,15 @@ pub struct Key {
 }
 
 impl Key {
+    /// The order of keys in fewer, wider numbers.
+    #[inline]
+    pub(super) fn order(&self) -> impl Ord + use<> {
+        let Self { client, asn, country, location, server, anycast, rtt_band } = *self;
+        let route = u64::from(asn) << 32 | u64::from(country) << 16 | u64::from(location);
+        let rest = u64::from(server) << 32 | u64::from(anycast) << 16 | u64::from(rtt_band);
+        (client.kind, client.high, client.low, route, rest)
+    }
+
     /// Bands are an eighth of a doubling wide; all below 128 µs share the first.
     pub fn rtt_band_of(estimate_us: u64) -> u8 {
         let estimate_us = estimate_us.clamp(128, u32::MAX.into());

@@ -17,10 +17,9 @@ use super::spool::{MAX_EXPORT_BYTES, Spool};
 use super::{option_names, options};
 use crate::analysis::origins::Level;
 use crate::analysis::sheet::Report;
-use crate::analysis::{
-    bad_routing, build, catchments, check_places, clients, moved, origins, peering, rssac002, shifts,
-};
+use crate::analysis::{bad_routing, build, catchments, clients, moved, origins, peering, rssac002, shifts};
 use crate::query::Question;
+use crate::query::selection::check_places;
 use crate::web::{App, Json, Parameters};
 use crate::{Collector, Error, Result};
 

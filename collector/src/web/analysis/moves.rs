@@ -9,10 +9,11 @@ use axum::response::Response;
 use chrono::{DateTime, Utc};
 
 use super::{heat, matrix_columns, options, rtt_cells};
+use crate::analysis::Period;
 use crate::analysis::moved::{self, Options, WhatMoved};
 use crate::analysis::shifts::{self, Shift};
 use crate::analysis::watched::Watched;
-use crate::analysis::{Period, check_places};
+use crate::query::selection::check_places;
 use crate::query::{self, Answer, Dimension, Question, TrafficRow};
 use crate::time::{self, MINUTE_S, rfc3339};
 use crate::web::{Cell, Chart, Page, Scope, Table, Tone, Unit, format};

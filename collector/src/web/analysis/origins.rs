@@ -10,10 +10,11 @@ use super::api::Rows;
 use super::map::Map;
 use super::{heat, matrix_columns, options, rtt_cells};
 use crate::analysis::catchments::{self, Answered, Catchments};
+use crate::analysis::is_quick_in_detail;
 use crate::analysis::origins::{self, Level, Origins};
-use crate::analysis::{check_places, is_quick_in_detail};
 use crate::enrich::Country;
-use crate::query::{Question, TrafficRow};
+use crate::query::selection::check_places;
+use crate::query::{self, Question, TrafficRow};
 use crate::time::rfc3339;
 use crate::web::view::link;
 use crate::web::{Cell, Page, Scope, Table, format};
@@ -67,12 +68,18 @@ pub(super) async fn page(
         Level::Anycast | Level::IpVersion => Level::Region,
         place => place,
     };
-    let (rows, anycasts, countries, matrix) = tokio::try_join!(
-        origins::report(store, &of_rows, Some(level)),
-        origins::report(store, &of_anycasts, Some(Level::Anycast)),
-        catchments::report(store, &question, Some(Level::Country)),
-        catchments::report(store, &question, Some(matrix_level)),
-    )?;
+    let questions = [
+        &origins::of_all(&question),
+        &origins::of_rows(&of_rows, level),
+        &origins::of_rows(&of_anycasts, Level::Anycast),
+        &catchments::of_cells(&question, Level::Country),
+        &catchments::of_cells(&question, matrix_level),
+    ];
+    let [total, rows, anycasts, countries, matrix] = query::traffic_together(store, questions).await?;
+    let (rows, anycasts) =
+        (Origins::new(level, &total, rows), Origins::new(Level::Anycast, &total, anycasts));
+    let (countries, matrix) =
+        (catchments::matrix(Level::Country, &countries), catchments::matrix(matrix_level, &matrix));
 
     let mut table = table(&page, &scope, "origins", &rows);
     if !percentiles {
@@ -80,7 +87,7 @@ pub(super) async fn page(
     }
     let by_location = page.parameter("colour") == Some("location");
     let (from, to) = (rfc3339(scope.from), rfc3339(scope.to));
-    let filters = page.pairs().filter(|(name, _)| name.parse::<crate::query::Dimension>().is_ok());
+    let filters = page.pairs().filter(|(name, _)| name.parse::<query::Dimension>().is_ok());
     page.render(&View {
         page: &page,
         scope: &scope,

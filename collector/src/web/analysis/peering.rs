@@ -7,9 +7,9 @@ use axum::extract::State;
 use axum::response::Response;
 
 use super::{options, rtt_cells};
-use crate::analysis::check_places;
 use crate::analysis::exchanges::LocationExchanges;
 use crate::analysis::peering::{self, Meeting, Options, Prospect, WhomToPeerWith};
+use crate::query::selection::check_places;
 use crate::web::{Cell, Page, Scope, Table, Tone};
 use crate::{Collector, Result};
 

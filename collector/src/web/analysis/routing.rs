@@ -7,10 +7,11 @@ use axum::extract::State;
 use axum::response::Response;
 
 use super::{options, rtt_cells};
+use crate::analysis::Figures;
 use crate::analysis::bad_routing::{self, BadRouting, Evidence, Fault, Finding, Options, Witness};
-use crate::analysis::{Figures, check_places};
 use crate::enrich::Country;
 use crate::query::Dimension;
+use crate::query::selection::check_places;
 use crate::web::{Cell, Page, Scope, Table, Tone, format};
 use crate::{Collector, Result};
 

@@ -153,6 +153,10 @@ impl Page {
         if self.wants(id) { MAX_LIMIT } else { shown }
     }
 
+    pub fn is_download(&self) -> bool {
+        self.wanted_table.is_some()
+    }
+
     fn wants(&self, id: &str) -> bool {
         self.wanted_table.as_deref() == Some(id)
     }

@@ -8,13 +8,16 @@ use axum::response::Response;
 
 use crate::enrich::DatabaseStatus;
 use crate::query::{self, Answer, Dimension, Filter, TrafficRow};
-use crate::time::HOUR_S;
+use crate::store::Store;
+use crate::time::{HOUR_S, date_time};
 use crate::web::{Cell, Page, Scope, Table};
 use crate::{Collector, Result};
 
 pub(super) const PANEL_PATH: &str = "/busiest";
 const SHOWN: usize = 10;
 const LONGEST_QUICK_RANGE_S: i64 = 3 * HOUR_S;
+/// The most stored rows of client detail that the tables read.
+const QUICK_ROWS: i64 = 2_000_000;
 const NO_ASN_DATABASE: &str = "Networks need an address database. Download DB-IP ASN Lite or GeoLite2 ASN as .mmdb, \
                                and start the collector with --asn-db FILE.";
 const NO_COUNTRY_DATABASE: &str = "Countries need an address database. Download DB-IP Country Lite or GeoLite2 \
@@ -32,8 +35,11 @@ impl askama::filters::HtmlSafe for Origins {}
 
 /// Whether these tables need many buckets or the largest rollups, and so must not hold up their page.
 pub(super) fn are_slow(scope: &Scope) -> bool {
-    let Filter { server, anycast, ip_version, .. } = &scope.filter;
-    scope.to - scope.from > LONGEST_QUICK_RANGE_S || server.len() + anycast.len() + ip_version.len() > 0
+    scope.to - scope.from > LONGEST_QUICK_RANGE_S || needs_client_detail(&scope.filter)
+}
+
+fn needs_client_detail(Filter { server, anycast, ip_version, .. }: &Filter) -> bool {
+    server.len() + anycast.len() + ip_version.len() > 0
 }
 
 pub(super) async fn panel(
@@ -46,18 +52,23 @@ pub(super) async fn panel(
 
 impl Origins {
     pub async fn ask(collector: &Collector, page: &Page, scope: &Scope) -> Result<Self> {
-        let (store, question, filter) = (&collector.store, scope.question(), &scope.filter);
-        let top = async |id, key, wanted: bool| {
-            let question = question.by(&[key]).top(page.row_limit(id, SHOWN));
-            if wanted { query::traffic(store, &question).await.map(Some) } else { Ok(None) }
+        let (store, mut question, filter) = (&collector.store, scope.question(), &scope.filter);
+        let cut = quick_start(store, page, scope).await?;
+        question.from = cut.or(question.from);
+        let by_network = filter.client.is_empty() && filter.asn.len() != 1;
+        let by_country = filter.client.is_empty() && filter.country.len() != 1;
+        let top = |id, key, wanted: bool| match wanted {
+            true => question.by(&[key]).top(page.row_limit(id, SHOWN)),
+            false => question.clone(),
         };
-        let (total, networks, countries, clients) = tokio::try_join!(
-            query::traffic(store, &question),
-            top("networks", Dimension::Asn, filter.client.is_empty() && filter.asn.len() != 1),
-            top("countries", Dimension::Country, filter.client.is_empty() && filter.country.len() != 1),
+        let networks = top("networks", Dimension::Asn, by_network);
+        let countries = top("countries", Dimension::Country, by_country);
+        let ([total, networks, countries], clients) = tokio::try_join!(
+            query::traffic_together(store, [&question, &networks, &countries]),
             query::top_clients(store, &question, page.row_limit("clients", SHOWN)),
         )?;
-        let ranking = Ranking { page, scope, queries: total.rows.first().map_or(0, |row| row.queries) };
+        let (networks, countries) = (by_network.then_some(networks), by_country.then_some(countries));
+        let ranking = Ranking { page, scope, cut, queries: total.rows.first().map_or(0, |row| row.queries) };
 
         let databases = collector.databases.status();
         let advice = |ranges: fn(&DatabaseStatus) -> usize, advice| {
@@ -82,9 +93,20 @@ impl Origins {
     }
 }
 
+/// Only client detail knows the clients of a server or an anycast, and a day of that takes seconds to read.
+/// So the tables then rank the end of the range, from this time. Their CSV and Explore rank all of it.
+async fn quick_start(store: &Store, page: &Page, scope: &Scope) -> Result<Option<i64>> {
+    if !needs_client_detail(&scope.filter) || page.is_download() {
+        return Ok(None);
+    }
+    Ok(query::scan_for(store, &scope.question().by(&[Dimension::Client])).await?.start_within(QUICK_ROWS))
+}
+
 struct Ranking<'a> {
     page: &'a Page,
     scope: &'a Scope,
+    /// The start of what is ranked, if that is not the whole range.
+    cut: Option<i64>,
     queries: u64,
 }
 
@@ -104,10 +126,14 @@ impl Ranking<'_> {
         if let Some(advice) = advice {
             return table.empty(advice);
         }
+        if let Some(from) = self.cut {
+            let from = date_time(from).format("%Y-%m-%d %H:%M");
+            table = table.notes(&[format!("From {from} UTC only. More and the CSV rank the whole range.")]);
+        }
         if answer.approximate {
             table = table.empty("None is among the fleet's busiest. Choose More for the exact list.");
         }
-        if answer.approximate || answer.total_rows > answer.rows.len() {
+        if answer.approximate || self.cut.is_some() || answer.total_rows > answer.rows.len() {
             table = table.more("More", self.scope.link_with("/explore", &[("group_by", keys[0].0.name())]));
         }
         for row in &answer.rows {

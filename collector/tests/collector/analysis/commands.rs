@@ -45,6 +45,8 @@ async fn a_misspelt_name_is_an_error_and_not_an_empty_report() {
     for (line, cure) in [
         ("report routing --region Eruope", "Asia, Europe"),
         ("report moves --location asm", "there are: ams"),
+        ("report origins --server nowhere", "there is no server"),
+        ("report origins --anycast z6", "there is no anycast"),
     ] {
         let error = run(&fixture, line).unwrap_err();
         assert!(error.contains(cure), "{error}");

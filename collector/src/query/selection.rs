@@ -1,12 +1,12 @@
-//! A filter as a test of stored keys, for reports that read more rows than they show.
+//! What passes a filter: by name, and as a quick test of stored keys.
 
 use std::collections::BTreeSet;
 
 use catchment_protocol::anycast::split_label;
 use catchment_protocol::window::Source;
 
+use super::question::Filter;
 use crate::enrich::Country;
-use crate::query::Filter;
 use crate::store::Catalog;
 use crate::store::block::Key;
 use crate::store::cube::Fields;
@@ -16,15 +16,15 @@ fn passes<T>(wanted: &[T], matches: impl Fn(&T) -> bool) -> bool {
     wanted.is_empty() || wanted.iter().any(matches)
 }
 
-pub(super) fn has_location(filter: &Filter, location: &str) -> bool {
+pub(crate) fn has_location(filter: &Filter, location: &str) -> bool {
     passes(&filter.location, |wanted| wanted == location)
 }
 
-pub(super) fn has_asn(filter: &Filter, asn: u32) -> bool {
+pub(crate) fn has_asn(filter: &Filter, asn: u32) -> bool {
     passes(&filter.asn, |&wanted| wanted.max(0) == i64::from(asn))
 }
 
-pub(super) fn has_country(filter: &Filter, country: Option<Country>) -> bool {
+pub(crate) fn has_country(filter: &Filter, country: Option<Country>) -> bool {
     let named = |wanted: &[String], name: Option<&str>| {
         passes(wanted, |wanted| wanted.eq_ignore_ascii_case(name.unwrap_or("unknown")))
     };
@@ -56,27 +56,28 @@ pub(crate) fn places(place: fn(Country) -> Option<&'static str>) -> Vec<&'static
     names.into_iter().collect()
 }
 
-fn countries() -> impl Iterator<Item = Country> {
+pub(super) fn countries() -> impl Iterator<Item = Country> {
     let codes = (b'A'..=b'Z').flat_map(|first| (b'A'..=b'Z').map(move |second| [first, second]));
     codes.map(u16::from_be_bytes).filter_map(Country::from_bits)
 }
 
 /// The filter without its locations, networks and places. A report that compares those with each other
 /// reads them all, and narrows only its findings.
-pub(super) fn for_comparing(filter: &Filter) -> Filter {
+pub(crate) fn for_comparing(filter: &Filter) -> Filter {
     let Filter { server, anycast, ip_version, client, .. } = filter.clone();
     Filter { server, anycast, ip_version, client, ..Filter::default() }
 }
 
-/// The fields that a filter reads, besides ASN and country.
-pub(super) fn fields(filter: &Filter) -> Fields {
+/// The fields that a filter reads, and those that are `kept`.
+pub(crate) fn fields(filter: &Filter, kept: Fields) -> Fields {
+    let Filter { location: _, server, anycast, ip_version, asn, country, subregion, region, client } = filter;
     Fields {
-        asn: true,
-        country: true,
-        client: !filter.client.is_empty(),
-        server: !filter.server.is_empty(),
-        anycast: !filter.anycast.is_empty() || !filter.ip_version.is_empty(),
-        rtt_band: false,
+        client: kept.client || !client.is_empty(),
+        asn: kept.asn || !asn.is_empty(),
+        country: kept.country || country.len() + subregion.len() + region.len() > 0,
+        server: kept.server || !server.is_empty(),
+        anycast: kept.anycast || anycast.len() + ip_version.len() > 0,
+        rtt_band: kept.rtt_band,
     }
 }
 
@@ -103,7 +104,9 @@ pub(super) struct Selection {
     servers: Ids,
     anycasts: Ids,
     countries: Ids,
-    filter: Filter,
+    /// Sorted, with 0 for the unknown one.
+    asns: Vec<u32>,
+    clients: Vec<Source>,
 }
 
 impl Selection {
@@ -117,14 +120,22 @@ impl Selection {
         let servers = catalog.servers.iter().filter(|(_, (_, name))| filter.server.contains(name));
         let anycasts = catalog.anycasts.iter().filter(|(_, label)| has_anycast(label));
         let countries = countries().map(Some).chain([None]).filter(|&country| has_country(filter, country));
-        let by_place = filter.country.len() + filter.subregion.len() + filter.region.len() > 0;
+        let read = fields(filter, Fields::default());
+        let mut asns: Vec<_> = filter.asn.iter().map(|&asn| u32::try_from(asn).unwrap_or(0)).collect();
+        asns.sort_unstable();
         Self {
             locations: Ids::new(!filter.location.is_empty(), locations.map(|(&id, _)| id)),
-            servers: Ids::new(!filter.server.is_empty(), servers.map(|(&id, _)| id)),
-            anycasts: Ids::new(fields(filter).anycast, anycasts.map(|(&id, _)| id)),
-            countries: Ids::new(by_place, countries.map(|country| country.map_or(0, Country::to_bits))),
-            filter: filter.clone(),
+            servers: Ids::new(read.server, servers.map(|(&id, _)| id)),
+            anycasts: Ids::new(read.anycast, anycasts.map(|(&id, _)| id)),
+            countries: Ids::new(read.country, countries.map(|country| country.map_or(0, Country::to_bits))),
+            asns,
+            clients: filter.client.clone(),
         }
+    }
+
+    #[inline]
+    pub fn has_place(&self, location: u16, server: u16) -> bool {
+        self.locations.has(location) && self.servers.has(server)
     }
 
     #[inline]
@@ -136,10 +147,9 @@ impl Selection {
             (_, source) => source == wanted,
         };
         self.countries.has(key.country)
-            && self.locations.has(key.location)
-            && self.servers.has(key.server)
+            && self.has_place(key.location, key.server)
             && self.anycasts.has(key.anycast)
-            && has_asn(&self.filter, key.asn)
-            && passes(&self.filter.client, within)
+            && (self.asns.is_empty() || self.asns.binary_search(&key.asn).is_ok())
+            && passes(&self.clients, within)
     }
 }

@@ -1,0 +1,184 @@
+//! One reading of the stored facts that pass a question's filter, from the smallest rollup that has them.
+
+use std::ops::Range;
+
+use catchment_protocol::window::{FOLD_PREFIX_LEN, Source};
+
+use super::plan::Plan;
+use super::question::{Filter, Question};
+use super::selection::Selection;
+use crate::Result;
+use crate::store::block::{Fact, Key};
+use crate::store::cube::{Cube, Fields};
+use crate::store::scan::Snapshot;
+use crate::store::sift::{BlockRef, Sieve, Table, row_count};
+use crate::store::span::Span;
+use crate::store::{Catalog, Store};
+
+/// Where a scan puts its facts.
+pub(crate) trait Sink: Send {
+    /// A key may come any number of times. An error ends the scan.
+    fn take(&mut self, time: i64, facts: &[Fact]) -> Result<()>;
+
+    /// The clients that have come so far will not come again.
+    fn end_pass(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// The rollups that hold some fields.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Rollups {
+    pub detailed: Cube,
+    /// Where client detail has aged out, the traffic still counts, under the keys that this one has.
+    pub lasting: Option<Cube>,
+}
+
+impl Rollups {
+    /// `fields` include those that the filter reads.
+    pub fn with(fields: Fields, filter: &Filter) -> Self {
+        let lasting = match Cube::with(Fields { client: false, ..fields }) {
+            // Nothing there could be told to match a filter by network.
+            Cube::Clients if filter.is_by_network() => None,
+            Cube::Clients => Some(Cube::Servers),
+            lasting => Some(lasting),
+        };
+        Self { detailed: Cube::with(fields), lasting }
+    }
+}
+
+/// It sees one moment of the database.
+pub(crate) struct Scan {
+    pub catalog: Catalog,
+    pub plan: Plan,
+    snapshot: Snapshot,
+    filter: Filter,
+    rollups: Rollups,
+    spans: Vec<Span>,
+    segments: Vec<BlockRef>,
+}
+
+impl Scan {
+    pub async fn new(store: &Store, question: &Question, rollups: Rollups) -> Result<Self> {
+        let mut snapshot = store.snapshot().await?;
+        let (cube, filter) = (rollups.detailed, question.filter.clone());
+        let plan = Plan::new(question, &snapshot.days().await?, cube == Cube::Clients);
+        let spans = plan.spans(cube.top_level());
+        let segments = wanted_segments(&mut snapshot, cube, &spans, &filter).await?;
+        Ok(Self { catalog: snapshot.catalog().await?, plan, snapshot, filter, rollups, spans, segments })
+    }
+
+    /// The rows that running would read, and so what it costs.
+    pub fn stored_rows(&self) -> i64 {
+        row_count(&self.segments)
+    }
+
+    /// The earliest start from which the rest of the range has at most `rows` stored rows, or else the
+    /// start of its last bucket. `None` if that is all of it.
+    pub fn start_within(&self, rows: i64) -> Option<i64> {
+        start_within(self.segments.clone(), rows)
+    }
+
+    /// Reads only the busiest clients of each bucket instead.
+    pub async fn keep_to_leaders(&mut self) -> Result<()> {
+        self.segments = self.snapshot.segments(Cube::Leaders, &self.spans).await?;
+        Ok(())
+    }
+
+    /// With `rows_per_pass`, clients come a few shards at a time, so that the sink need not hold them all.
+    /// It blocks, so it belongs inside [`compute`](crate::store::compute).
+    pub async fn run(&mut self, rows_per_pass: Option<i64>, sink: &mut impl Sink) -> Result<()> {
+        let selection = Selection::new(&self.filter, &self.catalog);
+        let everything = Pass { selection: &selection, plan: &self.plan, shards: None };
+        let (snapshot, shards) = (&mut self.snapshot, i64::from(Cube::Clients.shards()));
+        let passes = rows_per_pass.map_or(1, |rows| (row_count(&self.segments) / rows + 1).min(shards));
+        let aged = self.plan.aged_spans();
+        let parts = snapshot.pending_parts(&[&self.spans[..], &aged].concat()).await?;
+        for pass in 0..passes {
+            let own = (shards * pass / passes) as u8..(shards * (pass + 1) / passes) as u8;
+            let segments = self.segments.iter().filter(|segment| own.contains(&segment.shard)).copied();
+            snapshot.sift(Table::Segments, segments.collect(), &everything, |time, facts| {
+                sink.take(time, facts)
+            })?;
+            let share = Pass { shards: (passes > 1).then_some(own), ..everything };
+            snapshot.sift(Table::Parts, parts.clone(), &share, |time, facts| sink.take(time, facts))?;
+            sink.end_pass()?;
+        }
+        let Some(cube) = self.rollups.lasting else { return Ok(()) };
+        let segments = wanted_segments(snapshot, cube, &aged, &self.filter).await?;
+        snapshot.sift(Table::Segments, segments, &everything, |time, facts| sink.take(time, facts))
+    }
+}
+
+fn start_within(mut segments: Vec<BlockRef>, rows: i64) -> Option<i64> {
+    segments.sort_unstable_by_key(|segment| std::cmp::Reverse(segment.start));
+    let (mut left, mut start) = (rows, None);
+    for bucket in segments.chunk_by(|a, b| a.start == b.start) {
+        left -= row_count(bucket);
+        if left < 0 && start.is_some() {
+            return start;
+        }
+        start = Some(bucket[0].start);
+    }
+    None
+}
+
+struct Pass<'a> {
+    selection: &'a Selection,
+    plan: &'a Plan,
+    /// Pending parts are not sharded, so each pass takes its own share of them.
+    shards: Option<Range<u8>>,
+}
+
+impl Sieve for Pass<'_> {
+    #[inline]
+    fn has(&self, key: &Key) -> bool {
+        self.selection.has(key)
+            && self.shards.as_ref().is_none_or(|shards| shards.contains(&Cube::Clients.shard(key)))
+    }
+
+    fn time(&self, start: i64) -> i64 {
+        self.plan.row_time(start)
+    }
+}
+
+/// The segments of the spans, less the shards in which nothing can pass the filter.
+async fn wanted_segments(
+    snapshot: &mut Snapshot,
+    cube: Cube,
+    spans: &[Span],
+    filter: &Filter,
+) -> Result<Vec<BlockRef>> {
+    let in_one_shard = |source: &Source| match *source {
+        Source::Client(_) => true,
+        Source::Prefix(address, length) => {
+            length >= if address.is_ipv4() { FOLD_PREFIX_LEN.0 } else { FOLD_PREFIX_LEN.1 }
+        }
+        Source::Overflow => false,
+    };
+    let of_client =
+        |source: &Source| in_one_shard(source).then(|| Key { client: (*source).into(), ..Key::default() });
+    let of_asn =
+        |&asn: &i64| u32::try_from(asn).ok().filter(|&asn| asn > 0).map(|asn| Key { asn, ..Key::default() });
+    let keys: Option<Vec<_>> = match cube {
+        Cube::Clients => filter.client.iter().map(of_client).collect(),
+        _ => filter.asn.iter().map(of_asn).collect(),
+    };
+    let shards: Vec<_> = keys.iter().flatten().map(|key| cube.shard(key)).collect();
+    let mut segments = snapshot.segments(cube, spans).await?;
+    segments.retain(|segment| shards.is_empty() || shards.contains(&segment.shard));
+    Ok(segments)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_is_cut_between_buckets_and_keeps_at_least_the_last() {
+        let shards = |start| [0, 1].map(|shard| BlockRef { id: 0, start, shard, row_count: 5 });
+        let segments = [0, 3600, 4200].map(shards).concat();
+        let starts = [0, 19, 20, 29, 30].map(|rows| start_within(segments.clone(), rows));
+        assert_eq!(starts, [Some(4200), Some(4200), Some(3600), Some(3600), None]);
+    }
+}

@@ -1,0 +1,121 @@
+//! Unpacking, filtering and merging many blocks of facts on several cores.
+
+use std::sync::{LazyLock, Mutex, PoisonError};
+use std::thread;
+
+use sqlx::SqliteConnection;
+use tokio::runtime::Handle;
+
+use super::block::{Fact, Key, MergedFacts};
+use super::id_list;
+use crate::Result;
+
+/// The rest of a larger machine is left to collection and to other readers.
+const MAX_WORKERS: usize = 4;
+static WORKERS: LazyLock<usize> =
+    LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
+/// The stored rows that a worker fetches at once. Fewer than the least are not worth a thread.
+const JOB_ROWS: (i64, i64) = (20_000, 1_000_000);
+/// A worker hands its facts on when it holds this many.
+const MAX_HELD_FACTS: usize = 100_000;
+
+#[derive(Debug, Clone, Copy, sqlx::FromRow)]
+pub(crate) struct BlockRef {
+    pub id: i64,
+    pub start: i64,
+    pub shard: u8,
+    pub row_count: i64,
+}
+
+pub(crate) fn row_count(blocks: &[BlockRef]) -> i64 {
+    blocks.iter().map(|block| block.row_count).sum()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Table {
+    Segments,
+    Parts,
+}
+
+pub(crate) trait Sieve: Sync {
+    fn has(&self, key: &Key) -> bool;
+    /// The time that a block's facts count under. Those of one time may be added up.
+    fn time(&self, start: i64) -> i64;
+}
+
+/// Gives `take` the facts of these blocks that pass the sieve, with their time, in no order. A key may
+/// come more than once. It blocks, so it belongs inside [`compute`](super::compute).
+pub(super) fn sift(
+    connection: &mut SqliteConnection,
+    table: Table,
+    mut blocks: Vec<BlockRef>,
+    sieve: &impl Sieve,
+    take: impl FnMut(i64, &[Fact]) -> Result<()> + Send,
+) -> Result<()> {
+    blocks.sort_unstable_by_key(|block| (block.shard, block.start));
+    let jobs = jobs(&blocks);
+    let workers = jobs.len().min(*WORKERS);
+    let (runtime, source, take) = (Handle::current(), Mutex::new((jobs, connection)), Mutex::new(take));
+    let source = || source.lock().unwrap_or_else(PoisonError::into_inner);
+    let fetch = || {
+        let (jobs, connection) = &mut *source();
+        jobs.pop().map(|ids| runtime.block_on(fetch(connection, table, &ids)))
+    };
+    let work = || {
+        let mut merged = MergedFacts::default();
+        while let Some(fetched) = fetch() {
+            let mut fetched = fetched?.into_iter().peekable();
+            while let Some((start, block)) = fetched.next() {
+                merged.add_block(&block, |key| sieve.has(key))?;
+                let time = sieve.time(start);
+                // Parts are not sorted, so nothing is gained by holding them.
+                let goes_on =
+                    table == Table::Segments && fetched.peek().is_some_and(|next| sieve.time(next.0) == time);
+                if !goes_on || merged.facts().len() >= MAX_HELD_FACTS {
+                    take.lock().unwrap_or_else(PoisonError::into_inner)(time, merged.facts())?;
+                    merged.clear();
+                }
+            }
+        }
+        Ok(())
+    };
+    thread::scope(|scope| {
+        let spawn =
+            |_| thread::Builder::new().spawn_scoped(scope, || work().inspect_err(|_| source().0.clear()));
+        let workers: std::io::Result<Vec<_>> = (0..workers).map(spawn).collect();
+        let mut workers = workers.map_err(anyhow::Error::from)?.into_iter();
+        workers.try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}
+
+/// The ids of each job. No job spans shards, since those have no keys in common.
+fn jobs(blocks: &[BlockRef]) -> Vec<Vec<i64>> {
+    let most_rows = (row_count(blocks) / *WORKERS as i64).clamp(JOB_ROWS.0, JOB_ROWS.1);
+    let mut jobs = Vec::new();
+    for shard in blocks.chunk_by(|a, b| a.shard == b.shard) {
+        // Equal jobs end together.
+        let job_rows = row_count(shard) / (row_count(shard) as u64).div_ceil(most_rows as u64).max(1) as i64;
+        let (mut ids, mut rows) = (Vec::new(), 0);
+        for block in shard {
+            if rows > job_rows {
+                jobs.push(std::mem::take(&mut ids));
+                rows = 0;
+            }
+            ids.push(block.id);
+            rows += block.row_count;
+        }
+        jobs.push(ids);
+    }
+    jobs
+}
+
+async fn fetch(connection: &mut SqliteConnection, table: Table, ids: &[i64]) -> Result<Vec<(i64, Vec<u8>)>> {
+    let sql = match table {
+        Table::Segments => "SELECT start, data FROM segments WHERE id IN (SELECT value FROM json_each(?))",
+        Table::Parts => "SELECT start, facts FROM parts WHERE id IN (SELECT value FROM json_each(?))",
+    };
+    let mut blocks: Vec<(i64, Vec<u8>)> =
+        sqlx::query_as(sql).bind(id_list(ids)).fetch_all(connection).await?;
+    blocks.sort_by_key(|&(start, _)| start);
+    Ok(blocks)
+}
