@@ -48,7 +48,8 @@ impl Middleware {
     /// how many probes there are.
     pub fn check(settings: &Settings) -> Result<usize, SetupError> {
         Guard::new(&settings.user, settings.settings.listen)?;
-        Listener::check(settings.settings.listen, &settings.tls, settings.limits)?;
+        let General { listen, state, .. } = &settings.settings;
+        Listener::check_with_state(*listen, &settings.tls, state.as_deref(), settings.limits)?;
         Ok(Service::new(settings)?.stack.probes().len())
     }
 
@@ -60,7 +61,9 @@ impl Middleware {
             create_folder(folder)
                 .map_err(|error| SetupError::file("make the state folder", folder, &error))?;
         }
-        let router = guard.protect(serve::router(Arc::new(Service::new(settings)?)));
+        let service = Service::new(settings)?;
+        service.stack.supersede_saved_list(&settings.probes)?;
+        let router = guard.protect(serve::router(Arc::new(service)));
         Ok(Self {
             listener: Listener::bind(*listen, &settings.tls, state.as_deref(), settings.limits)?,
             router,

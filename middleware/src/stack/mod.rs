@@ -64,6 +64,17 @@ impl Stack {
         Ok(stack)
     }
 
+    /// Overwrites a saved list that the settings have replaced, or it would return if they were changed back.
+    pub(crate) fn supersede_saved_list(&self, listed: &ProbeList) -> Result<(), SetupError> {
+        let file = lock(&self.file);
+        let is_stale = |saved: SavedList| saved.settings_digest != self.settings_digest;
+        if listed.is_empty() || !file.read()?.is_some_and(is_stale) {
+            return Ok(());
+        }
+        file.write(&SavedList { probes: listed.clone(), settings_digest: self.settings_digest.clone() })
+            .map_err(|error| SetupError::new(error.to_string()))
+    }
+
     pub(crate) fn probes(&self) -> Probes {
         Arc::clone(&lock(&self.probes))
     }

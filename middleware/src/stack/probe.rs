@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use super::lock;
 use crate::General;
 
-/// Answers are large only while they are decoded, so this bounds the process's memory.
+/// Answers are large while they are decoded. After that, each page being sent holds one window unpacked.
 const DECODERS: usize = 2;
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);

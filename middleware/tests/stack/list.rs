@@ -48,6 +48,7 @@ async fn a_list_with_a_mistake_changes_nothing() {
         (json!({"a": {"ipv4": "127.0.0.1", "fingerprint": "AB:CD"}}), "64 hexadecimal digits"),
         (json!({"a": {"ipv4": "127.0.0.1", "token": "a\r\nb"}}), "without spaces"),
         (json!([]), "JSON object"),
+        (json!({"login": sound}), "another name"),
         (Value::from_iter((0..129).map(|number| (number.to_string(), sound.clone()))), "at most 128"),
     ] {
         let error = rig.send(Method::POST, "/probes", list).await.unwrap_err();
@@ -67,6 +68,7 @@ async fn of_the_settings_and_the_api_the_last_to_change_the_list_is_in_force() {
     assert_eq!(start(&[&mock]).link.delete("/deleteProbes").await, Ok(json!({})));
     assert_eq!(start(&[&mock]).get("/probes").await, json!({}));
     assert_eq!(names(&start(&[&mock, &mock]).get("/probes").await), ["p00", "p01"]);
+    assert_eq!(names(&start(&[&mock]).get("/probes").await), ["p00"]);
 }
 
 #[tokio::test]

@@ -49,7 +49,7 @@ pub fn resolve(settings: &Settings) -> anyhow::Result<Vec<Interface>> {
         None => {
             let names =
                 Vec::from_iter(all.iter().take(20).map(|interface| interface.name.as_str())).join(", ");
-            bail!("there is no interface {name:?}; give --interface one of {names}, or any")
+            bail!("there is no interface {name:?}; choose one of {names}, or any")
         }
     };
     settings.interfaces().into_iter().map(resolve).collect()

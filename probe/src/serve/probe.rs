@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use catchment_protocol::auth::Guard;
 use catchment_protocol::listen::Listener;
 use catchment_protocol::page::{BootId, is_name};
@@ -72,11 +72,8 @@ impl Probe {
     /// Finds the mistakes in the settings of a live probe, without capturing, binding or writing.
     pub fn check(config: &Config) -> anyhow::Result<()> {
         Plan::new(config.clone())?;
-        let has_tls = Listener::check(config.settings.listen, &config.tls, config.limits())?;
-        ensure!(
-            !has_tls || config.tls.certificate.is_some() || config.settings.state.is_some(),
-            "TLS needs a certificate; give --state DIR to have one made, or set `tls.certificate`"
-        );
+        let settings = &config.settings;
+        Listener::check_with_state(settings.listen, &config.tls, settings.state.as_deref(), config.limits())?;
         live::resolve(&config.settings).map(drop)
     }
 

@@ -12,6 +12,8 @@ use crate::page::{self, MAX_DECOMPRESSED_PAGE_BYTES, MAX_SERVERS, MAX_WINDOWS, P
 /// The most strings, arrays and objects in a page; a row is two. Short items cost many times their
 /// text once decoded, so a limit on bytes alone would not bound a reader's memory.
 pub const MAX_PAGE_ITEMS: usize = 3_000_000;
+/// How deep a page's lists of windows are. A middleware keeps whatever stands in them, even numbers.
+const WINDOWS_DEPTH: usize = 4;
 /// The history that a zstd frame may make its reader allocate: 8 MiB, as in RFC 9659.
 const MAX_ZSTD_WINDOW_LOG: u32 = 23;
 
@@ -76,7 +78,7 @@ impl Received {
     pub fn decode_page<W: DeserializeOwned>(&self) -> Result<Page<W>, LinkError> {
         let text = self.decompress()?;
         // An item takes at least two bytes, so a usual page needs no counting.
-        if text.len() > 2 * MAX_PAGE_ITEMS && count_items(&text) > MAX_PAGE_ITEMS {
+        if text.len() > 2 * MAX_PAGE_ITEMS && count(&text, WINDOWS_DEPTH) > MAX_PAGE_ITEMS {
             return Err(too_large(&format!("{MAX_PAGE_ITEMS} JSON items")));
         }
         let page: Page<W> = serde_json::from_slice(&text).map_err(damaged)?;
@@ -96,14 +98,24 @@ impl Received {
 
 /// The strings, arrays and objects in JSON text.
 pub fn count_items(json: &[u8]) -> usize {
-    let (mut items, mut in_string, mut escaped) = (0, false, false);
+    count(json, 0)
+}
+
+/// The same, and the commas down to a depth, which stand for the numbers there.
+fn count(json: &[u8], comma_depth: usize) -> usize {
+    let (mut items, mut depth, mut in_string, mut escaped) = (0, 0usize, false, false);
     for &byte in json {
         if in_string {
             in_string = escaped || byte != b'"';
             escaped = !escaped && byte == b'\\';
-        } else if matches!(byte, b'"' | b'[' | b'{') {
-            in_string = byte == b'"';
-            items += 1;
+            continue;
+        }
+        match byte {
+            b'"' => (items, in_string) = (items + 1, true),
+            b'[' | b'{' => (items, depth) = (items + 1, depth + 1),
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            b',' if depth <= comma_depth => items += 1,
+            _ => {}
         }
     }
     items

@@ -68,14 +68,26 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Finds the mistakes that [`Self::bind`] would, without binding or writing. Tells whether the
-    /// address would get TLS.
+    /// Finds the mistakes in these settings, and tells whether the address would get TLS.
     pub fn check(address: SocketAddr, tls: &Tls, limits: Limits) -> Result<bool, SetupError> {
         let counts = [limits.connections, limits.connections_per_peer, limits.request_bytes];
         if counts.contains(&0) || limits.handshake_timeout_s == 0 || limits.idle_timeout_s == 0 {
             return Err(SetupError::new("a 0 in [limits] would let no request in; use 1 or more"));
         }
         tls::check(address, tls)
+    }
+
+    /// Finds the mistakes that [`Self::bind`] would, without binding or writing.
+    pub fn check_with_state(
+        address: SocketAddr,
+        tls: &Tls,
+        state_dir: Option<&Path>,
+        limits: Limits,
+    ) -> Result<(), SetupError> {
+        if Self::check(address, tls, limits)? && tls.certificate.is_none() && state_dir.is_none() {
+            return Err(tls::no_certificate());
+        }
+        Ok(())
     }
 
     /// Binds and logs the URL. A certificate is made in `state_dir` if one is needed and none given.

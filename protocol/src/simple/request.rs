@@ -1,6 +1,6 @@
 //! Reading requests, and refusing them.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::time::Duration;
 
@@ -9,9 +9,9 @@ use axum::extract::{FromRequest, FromRequestParts, Query, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use serde::de::{self, DeserializeOwned, MapAccess, Visitor};
+use serde::de::{self, DeserializeOwned, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use crate::one_line;
 use crate::page::DEFAULT_MAX_ROWS;
@@ -109,10 +109,14 @@ pub struct JsonBody<T>(pub T);
 impl<T: DeserializeOwned> JsonBody<T> {
     pub fn parse(body: &[u8]) -> Result<T, ApiError> {
         let text = decode_text(body).map_err(|error| ApiError::bad_request(format!("the body: {error}")))?;
-        let Members(mut members) = serde_json::from_str(&text)
+        let mut members = serde_json::from_str(&text)
+            .and_then(|Unrepeated| serde_json::from_str::<Map<String, Value>>(&text))
             .map_err(|error| ApiError::bad_request(format!("the body must be a JSON object: {error}")))?;
-        members.remove("login");
-        serde_path_to_error::deserialize(Value::from_iter(members)).map_err(|error| {
+        let login = members.remove("login").unwrap_or_default();
+        if ["ipv4", "ipv6", "url"].iter().any(|address| login.get(address).is_some()) {
+            return Err(ApiError::bad_request("`login` holds credentials; give that probe another name"));
+        }
+        serde_path_to_error::deserialize(Value::Object(members)).map_err(|error| {
             ApiError::bad_request(explain(&error.path().to_string(), &error.inner().to_string()))
         })
     }
@@ -127,28 +131,58 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
     }
 }
 
-/// An object in which no name repeats: of two probes with one name, one would silently be lost.
-struct Members(BTreeMap<String, Value>);
+/// JSON in which no object repeats a name: of two probes or anycasts with one name, one would be lost.
+struct Unrepeated;
 
-impl<'de> Deserialize<'de> for Members {
+impl<'de> Deserialize<'de> for Unrepeated {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Self(BTreeMap::new()))
+        deserializer.deserialize_any(Self)
     }
 }
 
-impl<'de> Visitor<'de> for Members {
+impl<'de> Visitor<'de> for Unrepeated {
     type Value = Self;
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("an object")
+        out.write_str("JSON")
     }
 
-    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
-        while let Some((name, value)) = members.next_entry::<String, Value>()? {
-            if self.0.insert(name.clone(), value).is_some() {
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Self, A::Error> {
+        let mut names = BTreeSet::new();
+        while let Some((name, Self)) = members.next_entry::<String, Self>()? {
+            if let Some(name) = names.replace(name) {
                 return Err(de::Error::custom(format!("{name:?} is given twice")));
             }
         }
+        Ok(self)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
+        while items.next_element::<Self>()?.is_some() {}
+        Ok(self)
+    }
+
+    fn visit_unit<E>(self) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_bool<E>(self, _: bool) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_i64<E>(self, _: i64) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_u64<E>(self, _: u64) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_f64<E>(self, _: f64) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_str<E>(self, _: &str) -> Result<Self, E> {
         Ok(self)
     }
 }

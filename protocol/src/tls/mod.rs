@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 pub use fingerprint::{Fingerprint, FingerprintError};
 pub use server::ensure_fingerprint;
-pub(crate) use server::{ServerTls, check};
+pub(crate) use server::{ServerTls, check, no_certificate};
 pub use trust::{ClientCertificate, Trust, learn_fingerprint};
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is the provider that reqwest uses")]

@@ -70,15 +70,15 @@ fn given_pair(tls: &Tls) -> Result<Option<KeyPair>, SetupError> {
     }
 }
 
+pub(crate) fn no_certificate() -> SetupError {
+    SetupError::new("TLS needs a certificate; give --state DIR to have one made, or set `tls.certificate`")
+}
+
 fn key_pair(tls: &Tls, state_dir: Option<&Path>) -> Result<KeyPair, SetupError> {
     if let Some(pair) = given_pair(tls)? {
         return Ok(pair);
     }
-    let folder = state_dir.ok_or_else(|| {
-        SetupError::new(
-            "TLS needs a certificate; give --state DIR to have one made, or set `tls.certificate`",
-        )
-    })?;
+    let folder = state_dir.ok_or_else(no_certificate)?;
     let (certificate, key) = (folder.join("certificate.pem"), folder.join("key.pem"));
     let unwritable = |error| SetupError::file("write a certificate in", folder, &error);
     // The `fingerprint` command and a starting service must not each make their own.

@@ -77,6 +77,8 @@ fn a_small_answer_that_would_decode_large_is_refused() {
     };
     assert_eq!(kind(&vec![b' '; MAX_DECOMPRESSED_PAGE_BYTES + 1]), LinkErrorKind::TooLarge);
     assert_eq!(kind("[],".repeat(MAX_PAGE_ITEMS + 1).as_bytes()), LinkErrorKind::TooLarge);
+    let numbers = format!(r#"{{"servers": [{{"name": "a", "windows": [{}"#, "0,".repeat(MAX_PAGE_ITEMS));
+    assert_eq!(kind(numbers.as_bytes()), LinkErrorKind::TooLarge);
     assert_eq!(count_items(br#"{"a[\"{": ["\\", 1]}"#), 4);
 }
 

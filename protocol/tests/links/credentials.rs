@@ -57,23 +57,21 @@ async fn a_handler_reads_the_body_without_its_login_whatever_the_content_type() 
     assert!(
         server.exchange("POST /echo", form, &format!(r#"{{"a": 1, {LOGIN}}}"#)).await.ends_with(r#"{"a":1}"#)
     );
-    let twice = server.exchange("POST /echo", form, &format!(r#"{{"a": 1, "a": 2, {LOGIN}}}"#)).await;
-    assert!(twice.contains("400") && twice.contains("given twice"), "{twice}");
+    for members in [r#""a": 1, "a": 2"#, r#""b": [{"a": null, "a": 0.5}]"#] {
+        let twice = server.exchange("POST /echo", form, &format!("{{{members}, {LOGIN}}}")).await;
+        assert!(twice.contains("400") && twice.contains("given twice"), "{twice}");
+    }
 }
 
 #[tokio::test]
 async fn a_guesser_must_wait_but_a_reader_at_its_address_gets_in_with_a_long_token() {
     let server = with_credentials();
-    let mut refused = 0;
-    while server
-        .status("GET /", &format!("Authorization: Bearer {}\r\n", Secret::random().expose()), "")
-        .await
-        == 401
-    {
-        refused += 1;
-        assert!(refused < 100);
+    let mut statuses = Vec::new();
+    for _ in 0..30 {
+        let guess = format!("Authorization: Bearer {}\r\n", Secret::random().expose());
+        statuses.push(server.status("GET /", &guess, "").await);
     }
-    assert!(refused >= 10);
+    assert!(statuses[..10] == [401; 10] && statuses[10..].contains(&429), "{statuses:?}");
     assert_eq!(offer(&server, Credentials::Bearer(LONG_TOKEN.into())).await.unwrap(), "hello");
 }
 
