@@ -23,3 +23,12 @@ pub use service::Collector;
 fn held<G>(lock: std::sync::LockResult<G>) -> G {
     lock.unwrap_or_else(std::sync::PoisonError::into_inner)
 }
+
+/// `1,234,567`.
+fn thousands(number: u64) -> String {
+    let mut text = number.to_string();
+    for position in (1..text.len()).rev().skip(2).step_by(3) {
+        text.insert(position, ',');
+    }
+    text
+}

@@ -1,6 +1,6 @@
 //! Deciding which alerts the receivers are told of.
 
-use super::{Alert, Status, silence};
+use super::{Alert, Resolution, Status, silence};
 use crate::Result;
 use crate::store::Store;
 use crate::store::alerts::Told;
@@ -25,7 +25,11 @@ pub(super) async fn due(store: &Store, judged_until: Option<i64>, now: i64) -> R
     let mut queued = false;
     for (alert, told) in untold {
         let silenced = silence::cover(&silences, &alert);
-        let recent = alert.resolved_at.is_some_and(|at| now - at.timestamp() <= NEWS_S);
+        // The clock, and not the traffic, dates the end of one that was removed or turned off.
+        let is_ended_by_clock = !alert.kind.follows_clock()
+            && matches!(alert.resolution, Some(Resolution::NoData | Resolution::Disabled));
+        let last_held = if is_ended_by_clock { Some(alert.fired_at) } else { alert.resolved_at };
+        let recent = last_held.is_some_and(|at| now - at.timestamp() <= NEWS_S);
         let (messages, told) = match (alert.status, told) {
             (Status::Firing, _) if silenced || !is_current(&alert, judged_until, now) => continue,
             (Status::Firing, _) => (vec![alert.clone()], Told::Firing),

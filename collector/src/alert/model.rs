@@ -160,7 +160,7 @@ pub enum Resolution {
     Recovered,
     /// It lasted, and is now what later minutes are compared with.
     NewNormal,
-    /// It could not be judged for an hour, or its location or server was removed.
+    /// An hour of later minutes told nothing about it, or its location or server was removed.
     NoData,
     /// Its rule was turned off.
     Disabled,

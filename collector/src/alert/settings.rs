@@ -117,10 +117,11 @@ impl AlertSettings {
 
     /// How long all must be well before an alert resolves.
     pub(super) fn resolve_s(&self, kind: Kind) -> i64 {
-        if kind.follows_clock() {
-            self.silent_location_s.min(30).into()
-        } else {
-            i64::from(self.resolve_minutes) * MINUTE_S
+        match kind {
+            Kind::SilentLocation => self.silent_location_s.min(30).into(),
+            Kind::SilentProbe => self.silent_probe_s.min(30).into(),
+            Kind::GrowingOutbox => self.outbox_wait_s.min(30).into(),
+            _ => i64::from(self.resolve_minutes) * MINUTE_S,
         }
     }
 }

@@ -17,7 +17,7 @@ impl Description {
         let text =
             decode_text(bytes).map_err(|error| Error::invalid("file", format!("{origin}: {error}")))?;
         // A failed export leaves an empty file, which must not retire the whole fleet.
-        if text.trim().is_empty() {
+        if text.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('#')) {
             return Err(Error::invalid(
                 "file",
                 format!("{origin} is empty; for a fleet without locations write [locations]"),
@@ -34,7 +34,8 @@ impl Description {
 
     /// The file's text, which never holds a secret.
     pub fn to_toml(&self) -> Result<String> {
-        Ok(format!("{HEADER}\n{}", toml::to_string(self).map_err(anyhow::Error::from)?))
+        let text = toml::to_string(self).map_err(anyhow::Error::from)?;
+        Ok(format!("{HEADER}\n{}", if text.is_empty() { "[locations]\n" } else { &text }))
     }
 
     /// Puts each secret file's content in its place, with paths relative to `folder`. Only the command

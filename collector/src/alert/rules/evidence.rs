@@ -72,11 +72,7 @@ impl Scene<'_> {
 
 /// A count with commas between its thousands.
 pub(super) fn count(value: f64) -> String {
-    let mut text = (value.round() as u64).to_string();
-    for position in (1..text.len()).rev().skip(2).step_by(3) {
-        text.insert(position, ',');
-    }
-    text
+    crate::thousands(value.round() as u64)
 }
 
 pub(super) fn percent(share: f64) -> String {

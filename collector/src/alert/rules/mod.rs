@@ -123,6 +123,8 @@ impl Rules {
             });
             removed.then_some(Resolution::NoData)
         });
+        // A retired location would otherwise look drained, minute after minute.
+        self.baselines.retain(|name, _| links.locations.iter().any(|known| known.name == *name));
         let verdicts = self.health.judge(now, links, settings);
         self.episodes.judge(now, now, verdicts, settings);
         self.episodes.take_changed()

@@ -70,6 +70,9 @@ impl Store {
 
     async fn write_plan(&self, connection: &mut SqliteConnection, name: &str, plan: &Plan) -> Result<()> {
         if let Some(id) = plan.id {
+            let silences = "UPDATE silences SET body = json_set(body, '$.location', ?1)
+                            WHERE body ->> 'location' = (SELECT name FROM locations WHERE id = ?2)";
+            sqlx::query(silences).bind(name).bind(id).execute(&mut *connection).await?;
             let rename = sqlx::query("UPDATE locations SET name = ? WHERE id = ?").bind(name).bind(id);
             rename.execute(&mut *connection).await?;
         }

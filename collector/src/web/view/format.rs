@@ -10,15 +10,7 @@ pub const NONE: &str = "–";
 
 /// `1,234,567`.
 pub fn count(number: u64) -> String {
-    let digits = number.to_string();
-    let mut text = String::new();
-    for (position, digit) in digits.chars().enumerate() {
-        if position > 0 && (digits.len() - position).is_multiple_of(3) {
-            text.push(',');
-        }
-        text.push(digit);
-    }
-    text
+    crate::thousands(number)
 }
 
 /// About three digits: `0.25`, `12.3`, `1,234`, `45.6k`, `1.23M`.

@@ -65,14 +65,14 @@ async fn bad_settings_are_refused_by_field_and_secrets_are_never_shown() {
         (Method::PUT, "/rules", json!({"surge": 3}), "surge"),
         (Method::POST, "/silences", json!({"minutes": 0}), "minutes"),
         (Method::POST, "/silences", json!({"minutes": 5, "location": "nowhere"}), "location"),
-        (Method::PUT, "/receivers/a", json!({"url": "http://hooks.example/s3cret"}), "insecure_plain_http"),
+        (Method::PUT, "/receivers/a", json!({"url": "http://hooks.example/s3cret"}), "url"),
         (Method::PUT, "/receivers/a", json!({"url": "ftp://hooks.example/s3cret"}), "url"),
         (Method::PUT, "/receivers/a", json!({"url": "https://hooks.example", "token": "s3cret\n1"}), "token"),
     ];
     for (method, path, body, field) in refused {
         let (status, answer) = api(&running, method, path, body).await;
         assert!(
-            status == 400 && answer.to_string().contains(field) && !answer.to_string().contains("s3cret"),
+            status == 400 && answer["field"] == field && !answer.to_string().contains("s3cret"),
             "{answer}"
         );
     }

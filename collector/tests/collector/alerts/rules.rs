@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use catchment_collector::alert::rules::{LocationMinute, Minute, Rules, ServerMinute};
+use catchment_collector::alert::rules::{Links, LocationMinute, Minute, Rules, ServerMinute};
 use catchment_collector::alert::{Alert, AlertSettings, Kind, Resolution};
+use catchment_collector::pull::LocationStatus;
 use catchment_protocol::window::Counts;
 
 use crate::harness::MIDNIGHT;
@@ -91,6 +92,21 @@ fn a_withdrawal_is_one_shift_and_no_surge_flood_or_drop() {
         .iter()
         .map(|each| (each.asn, each.to_location.as_deref().unwrap(), each.queries));
     assert_eq!(Vec::from_iter(moved), [(2, "ams", 3_000), (3, "nrt", 3_000)]);
+}
+
+#[test]
+fn a_location_that_is_retired_while_drained_raises_nothing_more() {
+    let mut run = Run::default();
+    run.play(10, USUAL).play(3, WITHDRAWN);
+    let status = |name: &str| LocationStatus { name: name.into(), ..LocationStatus::default() };
+    let links = Links { locations: ["ams", "nrt"].map(status).into(), ..Links::default() };
+    for _ in 0..10 {
+        let ended = run.rules.judge_links(MIDNIGHT + 60 * run.minutes, &links, &run.settings);
+        run.alerts.extend(ended.into_iter().map(|alert| (alert.id, alert)));
+        run.play(1, &[WITHDRAWN[0], WITHDRAWN[2]]);
+    }
+    let of_gru = Vec::from_iter(run.told().into_iter().filter(|&(_, location, _)| location == "gru"));
+    assert_eq!(of_gru, [(Kind::CatchmentShift, "gru", Some(Resolution::NoData))]);
 }
 
 #[test]

@@ -1,3 +1,4 @@
+use catchment_collector::alert::{self, NewSilence};
 use catchment_collector::fleet::{self, AnycastDescription, Edit, Missing};
 
 use super::{PIN, apply, documented_fleet, field_at_fault};
@@ -88,7 +89,7 @@ async fn what_a_file_lacks_is_refused_kept_or_retired_as_chosen() {
 }
 
 #[tokio::test]
-async fn history_follows_a_rename_and_outlives_retirement() {
+async fn history_and_silences_follow_a_rename_and_history_outlives_retirement() {
     let fixture = Fixture::new().await;
     let history = async || {
         let rows = fixture.traffic("group_by=location").await.rows;
@@ -96,10 +97,14 @@ async fn history_follows_a_rename_and_outlives_retirement() {
     };
     fixture.store("old", "ns1", window(MIDNIGHT).row("192.0.2.7", "a4", 13, &[])).await;
     let id = fixture.location("old").await.id;
+    let store = &fixture.collector.store;
+    let silence = NewSilence { location: Some("old".into()), minutes: 5, ..NewSilence::default() };
+    alert::add_silence(store, silence, "tester", MIDNIGHT).await.unwrap();
     let renamed = "[locations.new]\nurl = 'new.example'\nrenamed_from = 'old'";
     apply(&fixture, renamed, Missing::Refuse).await.unwrap();
     assert_eq!(apply(&fixture, renamed, Missing::Refuse).await.unwrap(), []);
     assert_eq!(history().await, [("new".into(), 13)]);
+    assert_eq!(store.silences(MIDNIGHT).await.unwrap()[0].location.as_deref(), Some("new"));
 
     apply(&fixture, "locations.other.url = 'other.example'", Missing::Retire).await.unwrap();
     assert_eq!(history().await, [("new".into(), 13)]);
@@ -107,6 +112,15 @@ async fn history_follows_a_rename_and_outlives_retirement() {
     assert_eq!(field_at_fault(apply(&fixture, onto_retired, Missing::Keep).await), "locations.new.name");
     apply(&fixture, "locations.new.url = 'new.example'", Missing::Keep).await.unwrap();
     assert_eq!(fixture.collector.store.location(id).await.unwrap().unwrap().name, "new");
+}
+
+#[tokio::test]
+async fn an_export_that_was_cut_after_its_heading_retires_nothing() {
+    let fixture = Fixture::new().await;
+    let empty = fixture.collector.store.fleet().await.unwrap().describe().to_toml().unwrap();
+    apply(&fixture, documented_fleet(), Missing::Refuse).await.unwrap();
+    assert_eq!(field_at_fault(apply(&fixture, empty.lines().next().unwrap(), Missing::Retire).await), "file");
+    assert!(!apply(&fixture, &empty, Missing::Retire).await.unwrap().is_empty());
 }
 
 #[tokio::test]
