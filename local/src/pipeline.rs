@@ -16,7 +16,7 @@ use catchment_collector::settings::Settings;
 use catchment_collector::web::{Site, sign_in_link};
 use catchment_middleware::Middleware;
 use catchment_probe::{Config, Probe};
-use catchment_protocol::anycast::Anycasts;
+use catchment_protocol::anycast::{Addresses, Anycasts};
 use catchment_protocol::listen::Listener;
 use catchment_protocol::process::stop_signal;
 use catchment_protocol::secret::Secret;
@@ -27,15 +27,12 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
-/// The stored setting that keeps simulated and real traffic from sharing a data folder.
-const SIMULATED: &str = "simulated";
-
 #[derive(clap::Args)]
 pub struct Options {
     /// The address of the web UI and the API [default: 127.0.0.1:8053]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
-    /// A folder to keep the data in [default: a temporary one, deleted on exit]
+    /// A folder to keep the data in [default: one named in --config, or a temporary one]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// A database of AS numbers: .mmdb, a pyasn table or CSV
@@ -92,7 +89,7 @@ impl Setup {
         let listener = Collector::bind(&self.settings)?;
         let collector = Collector::open(self.settings).await?;
         let store = &collector.store;
-        let was_simulated = store.setting(SIMULATED).await?.unwrap_or(false);
+        let was_simulated = store.setting(Site::SIMULATED).await?.unwrap_or(false);
         let (folder, kind) =
             (collector.settings.general.data.display(), if was_simulated { "simulated" } else { "real" });
         let mixes = was_simulated != site.simulated && store.extent().await?.is_some();
@@ -103,7 +100,7 @@ impl Setup {
         if self.take_over {
             catchment_collector::export::take_over(store, &collector.settings.elasticsearch).await?;
         }
-        store.save_setting(SIMULATED, &site.simulated).await?;
+        store.save_setting(Site::SIMULATED, &site.simulated).await?;
         store.save_schedule(&Schedule { running: true, frequency_s: 1, ..store.schedule().await? }).await?;
         Ok(Pipeline {
             collector,
@@ -175,6 +172,18 @@ impl Pipeline {
         url: Url,
         probes: BTreeMap<String, ProbeDescription>,
     ) -> anyhow::Result<()> {
+        let store = &self.collector.store;
+        // An earlier run may have given one of these addresses another name.
+        for (name, stored) in store.fleet().await?.anycasts.as_map() {
+            let shares_address = |own: &Addresses| {
+                (own.ipv4.is_some() && own.ipv4 == stored.ipv4)
+                    || (own.ipv6.is_some() && own.ipv6 == stored.ipv6)
+            };
+            if self.anycasts.as_map().iter().any(|(own, addresses)| own != name && shares_address(addresses))
+            {
+                fleet::save(store, &Edit::RemoveAnycast(name.clone()), "catchment").await?;
+            }
+        }
         let mut description = Description::default();
         for (name, addresses) in self.anycasts.as_map() {
             let ipv4 = addresses.ipv4.map(|address| address.to_string()).unwrap_or_default();
@@ -186,7 +195,7 @@ impl Pipeline {
             name.into(),
             LocationDescription { url, token, probes, ..LocationDescription::default() },
         );
-        fleet::save(&self.collector.store, &Edit::Apply(description, Missing::Keep), "catchment").await?;
+        fleet::save(store, &Edit::Apply(description, Missing::Keep), "catchment").await?;
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! The commands for users and API tokens. They work whether or not the collector runs.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read};
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
@@ -73,7 +73,7 @@ impl Command {
             Self::User(command) => command.run(&settings).await?,
             Self::Token(command) => command.run(&settings).await?,
         };
-        Ok(lines.iter().try_for_each(|line| writeln!(io::stdout(), "{line}"))?)
+        Ok(lines.iter().try_for_each(super::print_line)?)
     }
 }
 
@@ -131,7 +131,7 @@ impl TokenCommand {
 }
 
 fn verdict(changed: bool) -> Vec<String> {
-    vec![if changed { "changed" } else { "no changes" }.into()]
+    vec![super::verdict(changed).into()]
 }
 
 /// What is gone already is no error, so that a play can run twice. A typo still gets a word.

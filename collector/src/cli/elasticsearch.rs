@@ -1,6 +1,5 @@
 //! The commands for the cluster and its dashboards.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::bail;
@@ -8,7 +7,8 @@ use bytesize::ByteSize;
 use catchment_protocol::one_line;
 use catchment_protocol::settings::read_text;
 
-use super::{open_existing_store, open_store};
+use super::{open_existing_store, open_store, print};
+use crate::access::command_line_actor;
 use crate::export::dashboards::{self, Viewer};
 use crate::export::{self, ClusterReport, ClusterSettings, ExportStatus};
 use crate::settings::Settings;
@@ -82,7 +82,7 @@ impl Command {
             Self::Elasticsearch(command) => command.run(&settings).await?,
             Self::Dashboards(command) => command.run(cluster_settings(&settings).await?).await?,
         };
-        print(&text)
+        Ok(print(text)?)
     }
 }
 
@@ -109,12 +109,18 @@ impl ClusterCommand {
                 }
                 format!("Window parts queued: {}. The running collector sends them.\n", resent.parts)
             }
-            Self::TakeOver => match export::take_over(&store, &cluster_settings(settings).await?).await? {
-                Some(owner) => {
-                    format!("Took the index prefix from the collector on {}.\n", one_line(&owner.host))
+            Self::TakeOver => {
+                let cluster = cluster_settings(settings).await?;
+                let previous = export::take_over(&store, &cluster).await?;
+                let detail = format!("index prefix {}", cluster.index_prefix);
+                store.record_change(&command_line_actor(), "export_taken_over", &detail).await?;
+                match previous {
+                    Some(owner) => {
+                        format!("Took the index prefix from the collector on {}.\n", one_line(&owner.host))
+                    }
+                    None => "This collector owns the index prefix.\n".into(),
                 }
-                None => "This collector owns the index prefix.\n".into(),
-            },
+            }
             Self::Rejected => {
                 let documents = store.set_aside(MAX_SET_ASIDE as u32).await?;
                 let lines =
@@ -183,19 +189,11 @@ fn describe_status(status: &ExportStatus) -> String {
 fn describe_test(report: ClusterReport) -> anyhow::Result<String> {
     for node in report.nodes {
         let said = node.product.or(node.problem.map(|problem| problem.message));
-        print(&format!("{}  {}\n", node.url, said.unwrap_or_default()))?;
+        print(format!("{}  {}\n", node.url, said.unwrap_or_default()))?;
     }
     Ok(match (report.problem, report.owner) {
         (Some(problem), _) => bail!(problem),
         (None, Some(_)) => "This collector owns the index prefix.\n".into(),
         (None, None) => "The index prefix is free.\n".into(),
     })
-}
-
-/// A reader such as `head` may leave early.
-fn print(text: &str) -> anyhow::Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
 }

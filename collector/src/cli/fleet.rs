@@ -1,12 +1,12 @@
 //! The fleet commands.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, ensure};
 use catchment_protocol::settings::{MAX_TEXT_BYTES, read_text};
 
-use super::{open_existing_store, open_store};
+use super::{open_existing_store, open_store, print, print_line, verdict};
 use crate::access::command_line_actor;
 use crate::fleet::{self, Description, Difference, Edit, Fleet, Missing, Problem, PushOutcome, Remote};
 use crate::settings::Settings;
@@ -60,7 +60,7 @@ impl Command {
         match self {
             Self::Export => {
                 let fleet = open_existing_store(&settings).await?.fleet().await?;
-                Ok(io::stdout().write_all(fleet.describe().to_toml()?.as_bytes())?)
+                Ok(print(fleet.describe().to_toml()?)?)
             }
             Self::Apply { file, dry_run, missing } => {
                 apply(&settings, &file, dry_run, missing).await.map_err(|error| match error.downcast() {
@@ -111,9 +111,9 @@ async fn apply(settings: &Settings, file: &Path, dry_run: bool, missing: Missing
     }
     print_differences(&differences)?;
     if dry_run {
-        writeln!(io::stdout(), "This was a dry run; nothing was saved.")?;
+        print_line("This was a dry run; nothing was saved.")?;
     }
-    Ok(print_verdict(!differences.is_empty())?)
+    Ok(print_line(verdict(!differences.is_empty()))?)
 }
 
 async fn compare(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
@@ -121,13 +121,13 @@ async fn compare(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
     let differing = all.iter().filter(|one| !one.differences.is_empty()).count();
     let failed = all.iter().filter(|one| !one.problems.is_empty()).count();
     if selection.json {
-        writeln!(io::stdout(), "{:#}", serde_json::json!({ "locations": all }))?;
+        print_line(format!("{:#}", serde_json::json!({ "locations": all })))?;
     } else {
         for one in &all {
             print_differences(&one.differences)?;
             print_problems(&one.location, &one.problems)?;
         }
-        writeln!(io::stdout(), "locations that differ: {differing} of {}", all.len())?;
+        print_line(format!("locations that differ: {differing} of {}", all.len()))?;
     }
     ensure!(failed == 0, "locations that could not be read in full: {failed} of {}", all.len());
     if differing > 0 {
@@ -139,13 +139,13 @@ async fn compare(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
 async fn push(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
     let all = remote.push(&selection.locations, &command_line_actor()).await?;
     if selection.json {
-        writeln!(io::stdout(), "{:#}", serde_json::json!({ "locations": all }))?;
+        print_line(format!("{:#}", serde_json::json!({ "locations": all })))?;
     } else {
         for one in &all {
             print_differences(&one.changes)?;
             print_problems(&one.location, &one.problems)?;
         }
-        print_verdict(all.iter().any(|one| !one.changes.is_empty()))?;
+        print_line(verdict(all.iter().any(|one| !one.changes.is_empty())))?;
     }
     let failed = all.iter().filter(|one| one.outcome == PushOutcome::Failed).count();
     ensure!(
@@ -162,15 +162,14 @@ async fn status(settings: &Settings, selection: &Selection, within_minutes: u8) 
     only.iter().try_for_each(|name| wanted.location(name).map(drop))?;
     let mut all = fleet::delivered(&store, now - i64::from(within_minutes) * time::MINUTE_S, now).await?;
     all.retain(|one| only.is_empty() || only.contains(&one.location));
-    let mut out = io::stdout();
     if selection.json {
-        writeln!(out, "{:#}", serde_json::json!({ "servers": all }))?;
+        print_line(format!("{:#}", serde_json::json!({ "servers": all })))?;
     } else {
-        writeln!(out, "{:16} {:24} {:>16}  newest window", "location", "server", "queries")?;
+        print_line(format!("{:16} {:24} {:>16}  newest window", "location", "server", "queries"))?;
         for one in &all {
             let newest = one.newest_window.map_or("none recent".into(), |at| time::rfc3339(at.timestamp()));
             let server = one.server.as_deref().unwrap_or("-");
-            writeln!(out, "{:16} {server:24} {:>16}  {newest}", one.location, one.queries)?;
+            print_line(format!("{:16} {server:24} {:>16}  {newest}", one.location, one.queries))?;
         }
     }
     let silent = all.iter().filter(|one| !one.healthy).count();
@@ -183,15 +182,15 @@ async fn status(settings: &Settings, selection: &Selection, within_minutes: u8) 
 }
 
 fn print_differences(differences: &[Difference]) -> io::Result<()> {
-    let mut out = io::stdout();
-    let coloured = out.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let coloured =
+        io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     for group in fleet::groups(differences) {
-        writeln!(out, "{}", group.title)?;
+        print_line(&group.title)?;
         for (sign, line) in group.lines {
             match (coloured, sign) {
-                (false, _) => writeln!(out, "{sign} {line}")?,
-                (true, '+') => writeln!(out, "\x1b[32m+ {line}\x1b[0m")?,
-                (true, _) => writeln!(out, "\x1b[31m- {line}\x1b[0m")?,
+                (false, _) => print_line(format!("{sign} {line}"))?,
+                (true, '+') => print_line(format!("\x1b[32m+ {line}\x1b[0m"))?,
+                (true, _) => print_line(format!("\x1b[31m- {line}\x1b[0m"))?,
             }
         }
     }
@@ -201,10 +200,6 @@ fn print_differences(differences: &[Difference]) -> io::Result<()> {
 fn print_problems(location: &str, problems: &[Problem]) -> io::Result<()> {
     problems.iter().try_for_each(|Problem { probe, message }| {
         let probe = probe.as_ref().map(|probe| format!(", probe {probe}")).unwrap_or_default();
-        writeln!(io::stdout(), "location {location}{probe}\n! {message}")
+        print_line(format!("location {location}{probe}\n! {message}"))
     })
-}
-
-fn print_verdict(changed: bool) -> io::Result<()> {
-    writeln!(io::stdout(), "{}", if changed { "changed" } else { "no changes" })
 }

@@ -6,6 +6,8 @@ mod fleet;
 mod report;
 mod service;
 
+use std::fmt::Display;
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use catchment_protocol::process::{Logging, Manual};
@@ -87,4 +89,21 @@ async fn open_existing_store(settings: &Settings) -> anyhow::Result<Store> {
         path.display()
     );
     open_store(settings).await
+}
+
+/// A reader such as `head` may leave early, which changes no exit code.
+fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
+    match io::stdout().write_all(text.as_ref()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
+}
+
+fn print_line(line: impl Display) -> io::Result<()> {
+    print(format!("{line}\n"))
+}
+
+/// The last line of a command that a play may run twice.
+fn verdict(changed: bool) -> &'static str {
+    if changed { "changed" } else { "no changes" }
 }

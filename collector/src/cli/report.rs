@@ -67,13 +67,12 @@ pub(super) enum Report {
 
 impl Command {
     pub async fn run(self, settings: Settings) -> anyhow::Result<()> {
-        let printed = match self {
+        match self {
             Self::Report { report, scope } => {
                 report.print(&super::open_existing_store(&settings).await?, &scope).await
             }
             Self::Exchanges(command) => command.run(&settings).await,
-        };
-        printed.or_else(|error| if is_closed_pipe(&error) { Ok(()) } else { Err(error) })
+        }
     }
 }
 
@@ -90,7 +89,12 @@ impl Report {
             Self::Shifts => format.write(&shifts::report(store, question).await?),
             Self::Clients => {
                 anyhow::ensure!(format != Format::Json, "this report is CSV alone; leave out --format");
-                return Ok(clients::write_csv(store, question, std::io::stdout()).await?.flush()?);
+                let written = async {
+                    anyhow::Ok(clients::write_csv(store, question, std::io::stdout()).await?.flush()?)
+                };
+                return written
+                    .await
+                    .or_else(|error| if is_closed_pipe(&error) { Ok(()) } else { Err(error) });
             }
             Self::Rssac002 { options, out } => {
                 let report = rssac002::report(store, question, &options).await?;
@@ -105,7 +109,7 @@ impl Report {
                 }
             }
         };
-        Ok(std::io::stdout().write_all(&text?)?)
+        Ok(super::print(text?)?)
     }
 }
 

@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use catchment_protocol::process::{notify_ready, stop_signal};
 use catchment_protocol::tls::ensure_fingerprint;
 
+use super::print_line;
 use crate::Collector;
 use crate::enrich::AddressDatabases;
 use crate::settings::Settings;
-use crate::store::KEY_FILE;
+use crate::store::{KEY_FILE, Store};
 use crate::web::Site;
 
 #[derive(Debug, clap::Subcommand)]
@@ -71,19 +72,22 @@ impl Command {
             Self::Check(overrides) => {
                 overrides.apply(&mut settings)?;
                 AddressDatabases::open(settings.general.asn_db, settings.general.country_db)?;
-                println!("The settings are valid.");
+                if let Some(key_file) = &settings.general.key_file {
+                    Store::check_key(key_file)?;
+                }
+                print_line("The settings are valid.")?;
             }
             Self::Fingerprint => {
-                println!("{}", ensure_fingerprint(&settings.tls, Some(&settings.general.data))?)
+                print_line(ensure_fingerprint(&settings.tls, Some(&settings.general.data))?)?
             }
             Self::Backup { file } => {
                 super::open_existing_store(&settings).await?.backup(&file).await?;
                 let key = settings.general.key_file.unwrap_or(settings.general.data.join(KEY_FILE));
-                println!(
+                print_line(format!(
                     "Wrote {}. It opens only with the key {}; keep a copy of that apart.",
                     file.display(),
                     key.display()
-                );
+                ))?;
             }
         }
         Ok(())

@@ -16,7 +16,8 @@ pub struct Vault {
 impl Vault {
     /// Reads a key of 64 hexadecimal digits, or makes one if there is none and `may_create` is set.
     pub(super) fn open(path: &Path, may_create: bool) -> anyhow::Result<Self> {
-        if !path.exists() {
+        // A key that this user may not see is reported by the attempt to read it.
+        if !path.try_exists().unwrap_or(true) {
             if !may_create {
                 bail!("the key {} is missing; restore it, as the stored secrets need it", path.display());
             }

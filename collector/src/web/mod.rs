@@ -121,13 +121,12 @@ pub struct Site {
 }
 
 impl Site {
+    /// The stored setting that marks a data folder as holding simulated traffic.
+    pub const SIMULATED: &str = "simulated";
+
     /// For `catchment-collector serve`.
     pub async fn for_service(collector: &Collector, listener: &Listener) -> crate::Result<Self> {
-        let token = std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.trim().is_empty());
-        let token = token.map(|token| Secret::new(token.trim()));
-        if token.as_ref().is_some_and(|token| !is_token(token)) {
-            return Err(Error::invalid(TOKEN_VARIABLE, TOKEN_RULE));
-        }
+        let administrator_tokens = Vec::from_iter(Self::token_from_environment()?);
         if collector.store.users().await?.is_empty() {
             tracing::warn!(
                 "nobody can sign in at {} yet; add an administrator with `catchment-collector user add NAME --data {}`",
@@ -135,7 +134,17 @@ impl Site {
                 collector.settings.general.data.display()
             );
         }
-        Ok(Self { administrator_tokens: Vec::from_iter(token), ..Self::default() })
+        let simulated = collector.store.setting(Self::SIMULATED).await?.unwrap_or(false);
+        Ok(Self { administrator_tokens, simulated, ..Self::default() })
+    }
+
+    /// The administrator's token in `CATCHMENT_TOKEN`, if that is set.
+    fn token_from_environment() -> crate::Result<Option<Secret>> {
+        let token = std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.trim().is_empty());
+        match token.map(|token| Secret::new(token.trim())) {
+            Some(token) if !is_token(&token) => Err(Error::invalid(TOKEN_VARIABLE, TOKEN_RULE)),
+            token => Ok(token),
+        }
     }
 }
 

@@ -124,7 +124,12 @@ async fn restarts_expired_windows_and_a_wrong_clock_become_events() {
         ["windows_expired", "probe_restarted"]
     );
 
-    let request = reqwest::Client::new().get(running.url.join("metrics").unwrap()).bearer_auth(TOKEN);
+    let request = reqwest::Client::builder()
+        .no_proxy()
+        .build()
+        .unwrap()
+        .get(running.url.join("metrics").unwrap())
+        .bearer_auth(TOKEN);
     let metrics = request.send().await.unwrap().text().await.unwrap();
     assert!(metrics.contains("catchment_collector_expired_windows_total{location=\"ams\"} 2\n"), "{metrics}");
     running.stop().await;

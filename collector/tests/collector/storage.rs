@@ -260,7 +260,12 @@ async fn pages_of_many_clients_join_up_without_a_gap_or_a_repeat() {
 async fn a_backup_taken_while_running_opens_with_its_key_alone() {
     let fixture = two_old_windows().await;
     let running = fixture.run();
-    let request = reqwest::Client::new().get(running.url.join("api/v1/traffic").unwrap()).bearer_auth(TOKEN);
+    let request = reqwest::Client::builder()
+        .no_proxy()
+        .build()
+        .unwrap()
+        .get(running.url.join("api/v1/traffic").unwrap())
+        .bearer_auth(TOKEN);
     let served: Value = request.send().await.unwrap().json().await.unwrap();
     assert_eq!(served["rows"][0]["queries"], 7);
     let copy = fixture.folder.path().join("copy");

@@ -1,6 +1,7 @@
 //! The simulated Internet: its countries, networks and resolvers, and where routing takes them.
 //!
-//! AS numbers are private ones, and addresses come from the ranges for benchmarks and documentation.
+//! AS numbers are private ones, and addresses come from the ranges for benchmarks, documentation and
+//! carrier-grade NAT.
 
 use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

@@ -73,8 +73,12 @@ impl Api {
     }
 
     pub fn patch(&self, path: &str, body: &Value) {
-        let request =
-            reqwest::blocking::Client::new().patch(format!("{}/api/v1/{path}", self.0)).bearer_auth(TOKEN);
+        let request = reqwest::blocking::Client::builder()
+            .no_proxy()
+            .build()
+            .unwrap()
+            .patch(format!("{}/api/v1/{path}", self.0))
+            .bearer_auth(TOKEN);
         request.json(body).send().unwrap().error_for_status().unwrap();
     }
 

@@ -1,13 +1,13 @@
 //! The commands that load exchanges, and set each location's exchanges and the existing peers.
 
 use std::fs::File;
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Context;
 use catchment_protocol::secret::Secret;
 use catchment_protocol::settings::read_text;
 
+use crate::access::command_line_actor;
 use crate::analysis::exchanges::{self, Download, ExchangeName, Import, PEERINGDB_URL, Presence};
 use crate::analysis::sheet::{Cell, Columns};
 use crate::settings::Settings;
@@ -71,20 +71,27 @@ impl Command {
             Self::Assign { location, exchanges: names } => {
                 let ids = exchanges::resolve(store, &names).await?;
                 exchanges::assign(store, location.trim(), &ids).await?;
+                record(store, "exchanges_assigned", format!("{}: {ids:?}", location.trim())).await?;
                 describe(&exchanges::presence(store).await?)
             }
             Self::Peers { asns, file, none: _ } => {
                 let text = file.map_or_else(|| Ok(asns.join(" ")), |file| read_text(&file))?;
                 exchanges::set_peers(store, &exchanges::parse_asns(&text)?).await?;
-                format!("There are {} existing peer(s).\n", store.peers().await?.len())
+                let count = store.peers().await?.len();
+                record(store, "peers_set", format!("{count} ASN(s)")).await?;
+                format!("There are {count} existing peer(s).\n")
             }
             Self::Show { json: true } => {
                 serde_json::to_string_pretty(&exchanges::presence(store).await?)? + "\n"
             }
             Self::Show { json: false } => describe(&exchanges::presence(store).await?),
         };
-        Ok(std::io::stdout().write_all(text.as_bytes())?)
+        Ok(crate::cli::print(text)?)
     }
+}
+
+async fn record(store: &Store, action: &str, detail: String) -> crate::Result<()> {
+    store.record_change(&command_line_actor(), action, &detail).await
 }
 
 fn read(files: &[PathBuf]) -> anyhow::Result<Import> {
@@ -101,6 +108,7 @@ fn read(files: &[PathBuf]) -> anyhow::Result<Import> {
 
 async fn load(store: &Store, import: Import) -> anyhow::Result<String> {
     let loaded = exchanges::load(store, import).await?;
+    record(store, "exchanges_loaded", loaded.to_string()).await?;
     let next = if loaded.memberships == 0 { " Load netixlan too." } else { "" };
     Ok(format!("There are {loaded}.{next}\n"))
 }
