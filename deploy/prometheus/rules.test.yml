@@ -13,6 +13,18 @@ tests:
         exp_samples:
           - labels: 'ALERTS{alertname="CatchmentServiceDown",alertstate="firing",severity="critical",job="catchment-collector",instance="bad"}'
             value: 1
+  - name: CatchmentNothingPulled
+    interval: 1m
+    input_series:
+      - {series: 'catchment_collector_last_pull_timestamp_seconds{instance="bad",location="a"}', values: 0x40}
+      - {series: 'catchment_collector_last_pull_timestamp_seconds{instance="good",location="a"}', values: 0x40}
+      - {series: 'catchment_collector_last_pull_timestamp_seconds{instance="good",location="b"}', values: 0+60x40}
+    promql_expr_test:
+      - expr: ALERTS{alertname="CatchmentNothingPulled",alertstate="firing"}
+        eval_time: 24m
+        exp_samples:
+          - labels: 'ALERTS{alertname="CatchmentNothingPulled",alertstate="firing",severity="critical",instance="bad"}'
+            value: 1
   - name: CatchmentLocationDown
     interval: 1m
     input_series:
@@ -113,12 +125,15 @@ tests:
     input_series:
       - {series: 'catchment_collector_outbox_dropped_parts_total{instance="bad"}', values: 0x40}
       - {series: 'catchment_collector_export_rejected_documents_total{instance="bad"}', values: 0x20 1x20}
+      - {series: 'catchment_collector_outbox_dropped_parts_total{instance="dropping"}', values: 0x20 1x20}
       - {series: 'catchment_collector_outbox_dropped_parts_total{instance="good"}', values: 2x40}
     promql_expr_test:
       - expr: ALERTS{alertname="CatchmentExportIncomplete",alertstate="firing"}
         eval_time: 24m
         exp_samples:
           - labels: 'ALERTS{alertname="CatchmentExportIncomplete",alertstate="firing",severity="warning",instance="bad"}'
+            value: 1
+          - labels: 'ALERTS{alertname="CatchmentExportIncomplete",alertstate="firing",severity="warning",instance="dropping"}'
             value: 1
   - name: CatchmentProbeUnreachable
     interval: 1m

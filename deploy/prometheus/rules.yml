@@ -13,13 +13,20 @@ groups:
 
   - name: catchment-collector
     rules:
+      - alert: CatchmentNothingPulled
+        expr: time() - max by (instance) (catchment_collector_last_pull_timestamp_seconds) > 600
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The collector at {{ $labels.instance }} has pulled nothing for 10 minutes
+          description: Collection may have been stopped in the web UI.
       - alert: CatchmentLocationDown
         expr: catchment_collector_location_up == 0
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: The collector cannot pull {{ $labels.location }}
-          description: Its probes keep their windows for ring_s, an hour by default. The web UI shows the error.
+          description: Its probes keep their windows for ring_s, an hour by default. The web UI shows the error, such as a full disk.
       - alert: CatchmentServerDown
         expr: |
           catchment_collector_server_up == 0
@@ -38,7 +45,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: No window of {{ $labels.server }} was stored for 10 minutes
-          description: The probe answers. Collection may be stopped, or the disk of the collector full.
+          description: The probe answers. Its log or the events in the web UI may say why.
       - alert: CatchmentClockSkew
         expr: abs(catchment_collector_server_clock_skew_seconds) > 5
         for: 15m
