@@ -72,7 +72,8 @@ fn cells<N: Ord, L: Ord>(
     let after =
         after.into_iter().map(|(network, location, after)| Cell { network, location, before: none, after });
     let mut cells: Vec<_> = before.chain(after).collect();
-    cells.sort_unstable_by(|a, b| (&a.network, &a.location).cmp(&(&b.network, &b.location)));
+    // Each period mostly comes sorted, and a stable sort then only joins the two.
+    cells.sort_by(|a, b| (&a.network, &a.location).cmp(&(&b.network, &b.location)));
     cells.dedup_by(|repeat, kept| {
         let same = repeat.network == kept.network && repeat.location == kept.location;
         if same {

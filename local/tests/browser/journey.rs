@@ -37,6 +37,7 @@ fn an_operator_builds_a_fleet_from_nothing_and_reads_its_traffic() {
     find_the_dead_probe(&browser);
     rename_by_file(&browser);
     try_a_cluster(&browser, &servers);
+    manage_access(&browser);
     look_as_read_only(&servers, &browser);
     notice_a_violation(&browser);
 }
@@ -54,7 +55,7 @@ fn sign_in(servers: &Servers, browser: &Browser, name: &str, role: Role) {
 
 /// A refused form has the status 400, which the browser logs.
 fn expect_refusal(browser: &Browser, field: &str, message: &str) {
-    browser.expect(&format!(".invalid:has([name={field}]) .error"), message);
+    browser.expect(&format!("[name={field}][aria-invalid] ~ .error"), message);
     let errors = browser.console_errors();
     assert!(errors.len() == 1 && errors[0].contains("status of 400"), "{errors:?}");
 }
@@ -219,6 +220,39 @@ fn try_a_cluster(browser: &Browser, servers: &Servers) {
     browser.follow("#save");
     browser.expect("#live dt", "Windows in the outbox");
     browser.inspect("cluster");
+}
+
+fn manage_access(browser: &Browser) {
+    browser.visit("/access/password");
+    browser.fill("current", "not the password");
+    browser.fill("password", "another long password");
+    browser.follow("main button.primary");
+    expect_refusal(browser, "current", "not your password");
+    browser.inspect("password");
+    browser.fill("current", PASSWORD);
+    browser.fill("password", "another long password");
+    browser.follow("main button.primary");
+    browser.expect("body", "Your password is set");
+
+    browser.visit("/access");
+    browser.inspect("users");
+    browser.follow("main a[href^='/access/user']");
+    browser.inspect("user");
+
+    browser.visit("/access/tokens");
+    browser.fill("name", "prometheus");
+    browser.follow("main button.primary");
+    browser.expect("main table", "prometheus");
+    browser.inspect("tokens");
+
+    browser.visit("/access/changes");
+    browser.expect("main table", "prometheus");
+    browser.inspect("changes");
+
+    browser.visit("/?range=soon");
+    browser.expect("main [role=alert]", "must be 15m");
+    assert_eq!(browser.console_errors().len(), 1, "the status is logged");
+    browser.inspect("error");
 }
 
 fn look_as_read_only(servers: &Servers, browser: &Browser) {

@@ -165,10 +165,13 @@ impl Browser {
     fn resize(&self, width: u32) {
         let metrics = json!({"width": width, "height": 720, "deviceScaleFactor": 1, "mobile": false});
         self.devtools("Emulation.setDeviceMetricsOverride", metrics);
+        let scheme =
+            json!({"name": "prefers-color-scheme", "value": if width == NARROW { "dark" } else { "light" }});
+        self.devtools("Emulation.setEmulatedMedia", json!({"features": [scheme]}));
     }
 
-    /// Checks that the page made no error and fits a phone and a desk. If `CATCHMENT_SCREENSHOTS` names a
-    /// folder, it gets a picture of each.
+    /// Checks that the page made no error and fits a phone, in the dark theme, and a desk. If
+    /// `CATCHMENT_SCREENSHOTS` names a folder, it gets a picture of each.
     #[track_caller]
     pub fn inspect(&self, name: &str) {
         for width in [NARROW, WIDE] {
