@@ -131,7 +131,7 @@ struct Pass<'a> {
 }
 
 impl Sieve for Pass<'_> {
-    #[inline]
+    #[inline(always)]
     fn has(&self, key: &Key) -> bool {
         self.selection.has(key)
             && self.shards.as_ref().is_none_or(|shards| shards.contains(&Cube::Clients.shard(key)))

@@ -8,7 +8,7 @@ use catchment_protocol::window::Source;
 use super::question::Filter;
 use crate::enrich::Country;
 use crate::store::Catalog;
-use crate::store::block::Key;
+use crate::store::block::{Client, Key};
 use crate::store::cube::Fields;
 use crate::{Error, Result};
 
@@ -82,18 +82,18 @@ pub(crate) fn fields(filter: &Filter, kept: Fields) -> Fields {
 }
 
 /// The ids of one field that pass, or `None` if all do.
-struct Ids(Option<Vec<bool>>);
+struct Ids(Option<Box<[bool; 1 << u16::BITS]>>);
 
 impl Ids {
     fn new(is_filtered: bool, passing: impl Iterator<Item = u16>) -> Self {
         Self(is_filtered.then(|| {
-            let mut ids = vec![false; 1 << u16::BITS];
+            let mut ids = Box::new([false; 1 << u16::BITS]);
             passing.for_each(|id| ids[usize::from(id)] = true);
             ids
         }))
     }
 
-    #[inline]
+    #[inline(always)]
     fn has(&self, id: u16) -> bool {
         self.0.as_ref().is_none_or(|ids| ids[usize::from(id)])
     }
@@ -133,23 +133,25 @@ impl Selection {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn has_place(&self, location: u16, server: u16) -> bool {
         self.locations.has(location) && self.servers.has(server)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn has(&self, key: &Key) -> bool {
-        let within = |&wanted: &Source| match (wanted, key.client.source()) {
-            (Source::Prefix(_, length), source) => {
-                source == wanted || source.truncated((length, length)) == wanted
-            }
-            (_, source) => source == wanted,
-        };
-        self.countries.has(key.country)
+        self.anycasts.has(key.anycast)
+            && self.countries.has(key.country)
             && self.has_place(key.location, key.server)
-            && self.anycasts.has(key.anycast)
             && (self.asns.is_empty() || self.asns.binary_search(&key.asn).is_ok())
-            && passes(&self.clients, within)
+            && (self.clients.is_empty() || self.has_client(key.client))
+    }
+
+    fn has_client(&self, client: Client) -> bool {
+        let source = client.source();
+        self.clients.iter().any(|&wanted| match wanted {
+            Source::Prefix(_, length) => source == wanted || source.truncated((length, length)) == wanted,
+            _ => source == wanted,
+        })
     }
 }

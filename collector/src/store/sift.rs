@@ -17,7 +17,7 @@ static WORKERS: LazyLock<usize> =
 /// The stored rows that a worker fetches at once. Fewer than the least are not worth a thread.
 const JOB_ROWS: (i64, i64) = (20_000, 1_000_000);
 /// A worker hands its facts on when it holds this many.
-const MAX_HELD_FACTS: usize = 100_000;
+const MAX_HELD_FACTS: usize = 200_000;
 
 #[derive(Debug, Clone, Copy, sqlx::FromRow)]
 pub(crate) struct BlockRef {

@@ -81,14 +81,14 @@ impl<'a> Reader<'a> {
         self.0.is_empty()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn byte(&mut self) -> Result<u8, DamagedBlock> {
         let (&byte, rest) = self.0.split_first().ok_or(DamagedBlock)?;
         self.0 = rest;
         Ok(byte)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn number<N: TryFrom<u64>>(&mut self) -> Result<N, DamagedBlock> {
         let (mut number, mut shift) = (0, 0);
         while shift < u64::BITS {

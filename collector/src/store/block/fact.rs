@@ -84,7 +84,7 @@ pub struct Key {
 
 impl Key {
     /// The order of keys in fewer, wider numbers.
-    #[inline]
+    #[inline(always)]
     pub(super) fn order(&self) -> impl Ord + use<> {
         let Self { client, asn, country, location, server, anycast, rtt_band } = *self;
         let route = u64::from(asn) << 32 | u64::from(country) << 16 | u64::from(location);
@@ -101,7 +101,7 @@ impl Key {
 }
 
 impl Hash for Key {
-    #[inline]
+    #[inline(always)]
     fn hash<H: Hasher>(&self, state: &mut H) {
         let Self { client, asn, country, location, server, anycast, rtt_band } = *self;
         state.write_u64(client.high);
