@@ -61,6 +61,10 @@ struct Rows<W: Write> {
 }
 
 impl<W: Write + Send> Sink for Rows<W> {
+    fn fields(&self) -> Fields {
+        KEPT
+    }
+
     fn take(&mut self, _time: i64, facts: &[Fact]) -> Result<()> {
         if self.abandoned.is_cancelled() {
             return Err(anyhow::anyhow!("nobody waits for the rows").into());

@@ -5,6 +5,7 @@ use crate::enrich::Country;
 use crate::query::scan::Sink;
 use crate::query::{self, Dimension, Question};
 use crate::store::block::{Fact, Sums};
+use crate::store::cube::Fields;
 use crate::store::{Catalog, Store, compute};
 use crate::{Error, Result};
 
@@ -71,6 +72,10 @@ impl Gathered {
 }
 
 impl Sink for Gathered {
+    fn fields(&self) -> Fields {
+        Fields { asn: true, country: true, anycast: self.by_anycast, ..Fields::default() }
+    }
+
     fn take(&mut self, _time: i64, facts: &[Fact]) -> Result<()> {
         for &Fact { key, sums } in facts {
             let route = Route {

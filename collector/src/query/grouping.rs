@@ -116,17 +116,23 @@ impl<'a> Grouping<'a> {
 
 /// The fields of the stored keys that a question reads.
 pub(super) fn fields(question: &Question) -> Fields {
+    selection::fields(&question.filter, grouped_fields([question].into_iter()))
+}
+
+/// The fields that any of these questions tells apart.
+pub(super) fn grouped_fields<'a>(mut questions: impl Iterator<Item = &'a Question> + Clone) -> Fields {
     use Dimension::{Anycast, Asn, Client, Country, IpVersion, Region, Server, Service, Subregion};
-    let by = |dimensions: &[Dimension]| dimensions.iter().any(|&dimension| question.groups_by(dimension));
-    let grouped = Fields {
+    let by = |keys: &[Dimension]| {
+        questions.clone().any(|question| keys.iter().any(|&key| question.groups_by(key)))
+    };
+    Fields {
         client: by(&[Client]),
         asn: by(&[Asn]),
         country: by(&[Country, Subregion, Region]),
         server: by(&[Server]),
         anycast: by(&[Anycast, Service, IpVersion]),
-        rtt_band: question.percentiles,
-    };
-    selection::fields(&question.filter, grouped)
+        rtt_band: questions.any(|question| question.percentiles),
+    }
 }
 
 fn anycast_groups(question: &Question, catalog: &Catalog) -> IdGroups {

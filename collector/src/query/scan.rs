@@ -17,6 +17,9 @@ use crate::store::{Catalog, Store};
 
 /// Where a scan puts its facts.
 pub(crate) trait Sink: Send {
+    /// The fields that it tells apart. Others may come as 0.
+    fn fields(&self) -> Fields;
+
     /// A key may come any number of times. An error ends the scan.
     fn take(&mut self, time: i64, facts: &[Fact]) -> Result<()>;
 
@@ -89,7 +92,7 @@ impl Scan {
     /// It blocks, so it belongs inside [`compute`](crate::store::compute).
     pub async fn run(&mut self, rows_per_pass: Option<i64>, sink: &mut impl Sink) -> Result<()> {
         let selection = Selection::new(&self.filter, &self.catalog);
-        let everything = Pass { selection: &selection, plan: &self.plan, shards: None };
+        let everything = Pass { selection: &selection, plan: &self.plan, kept: sink.fields(), shards: None };
         let (snapshot, shards) = (&mut self.snapshot, i64::from(Cube::Clients.shards()));
         let passes = rows_per_pass.map_or(1, |rows| (row_count(&self.segments) / rows + 1).min(shards));
         let aged = self.plan.aged_spans();
@@ -126,15 +129,23 @@ fn start_within(mut segments: Vec<BlockRef>, rows: i64) -> Option<i64> {
 struct Pass<'a> {
     selection: &'a Selection,
     plan: &'a Plan,
+    kept: Fields,
     /// Pending parts are not sharded, so each pass takes its own share of them.
     shards: Option<Range<u8>>,
 }
 
 impl Sieve for Pass<'_> {
     #[inline(always)]
-    fn has(&self, key: &Key) -> bool {
-        self.selection.has(key)
-            && self.shards.as_ref().is_none_or(|shards| shards.contains(&Cube::Clients.shard(key)))
+    fn keep(&self, key: &Key) -> Option<Key> {
+        let is_wanted = self.selection.has(key)
+            && self.shards.as_ref().is_none_or(|shards| shards.contains(&Cube::Clients.shard(key)));
+        // Only the last fields of a key can go without upsetting the order.
+        let Fields { anycast, rtt_band, .. } = self.kept;
+        is_wanted.then_some(Key {
+            anycast: if anycast || rtt_band { key.anycast } else { 0 },
+            rtt_band: if rtt_band { key.rtt_band } else { 0 },
+            ..*key
+        })
     }
 
     fn time(&self, start: i64) -> i64 {

@@ -5,11 +5,12 @@ use std::cmp::Reverse;
 use foldhash::HashMap;
 
 use super::answer::{Answer, TrafficRow};
-use super::grouping::{Grouping, fields};
+use super::grouping::{Grouping, fields, grouped_fields};
 use super::plan::{Plan, page};
 use super::question::{Dimension, Question};
 use super::scan::{Rollups, Scan, Sink};
 use crate::store::block::{Fact, Key, Sums};
+use crate::store::cube::Fields;
 use crate::store::{Catalog, Store, compute};
 use crate::time::date_time;
 use crate::{Error, Result};
@@ -193,6 +194,10 @@ impl<'a> Groups<'a> {
 }
 
 impl Sink for Vec<Groups<'_>> {
+    fn fields(&self) -> Fields {
+        grouped_fields(self.iter().map(|groups| groups.question))
+    }
+
     fn take(&mut self, time: i64, facts: &[Fact]) -> Result<()> {
         self.iter_mut().try_for_each(|groups| groups.add(time, facts))
     }

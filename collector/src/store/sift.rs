@@ -38,7 +38,8 @@ pub(crate) enum Table {
 }
 
 pub(crate) trait Sieve: Sync {
-    fn has(&self, key: &Key) -> bool;
+    /// The key that a fact counts under, if it is wanted.
+    fn keep(&self, key: &Key) -> Option<Key>;
     /// The time that a block's facts count under. Those of one time may be added up.
     fn time(&self, start: i64) -> i64;
 }
@@ -66,7 +67,7 @@ pub(super) fn sift(
         while let Some(fetched) = fetch() {
             let mut fetched = fetched?.into_iter().peekable();
             while let Some((start, block)) = fetched.next() {
-                merged.add_block(&block, |key| sieve.has(key))?;
+                merged.add_block(&block, |key| sieve.keep(key))?;
                 let time = sieve.time(start);
                 // Parts are not sorted, so nothing is gained by holding them.
                 let goes_on =

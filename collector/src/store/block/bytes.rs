@@ -1,7 +1,10 @@
 //! The envelope of a block, and the LEB128 integers inside it.
 
+use std::cell::RefCell;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use zstd::bulk::Decompressor;
 
 const FORMAT_VERSION: u8 = 1;
 const COMPRESSION_LEVEL: i32 = 1;
@@ -57,6 +60,11 @@ impl Writer {
     }
 }
 
+thread_local! {
+    /// Setting one up takes longer than a small block does.
+    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+}
+
 /// A block's content, decompressed.
 pub(super) struct Content(Vec<u8>);
 
@@ -65,7 +73,9 @@ impl Content {
         const MAX_BYTES: u64 = 1 << 28;
         let size = zstd::zstd_safe::get_frame_content_size(block).ok().flatten();
         let size = size.filter(|&size| size <= MAX_BYTES).ok_or(DamagedBlock)?;
-        let content = zstd::bulk::decompress(block, size as usize).map_err(|_| DamagedBlock)?;
+        let content =
+            DECOMPRESSOR.with_borrow_mut(|decompressor| decompressor.decompress(block, size as usize));
+        let content = content.map_err(|_| DamagedBlock)?;
         if content.first() == Some(&FORMAT_VERSION) { Ok(Self(content)) } else { Err(DamagedBlock) }
     }
 

@@ -1,6 +1,8 @@
 //! Adding up sorted blocks without hashing. The same keys come hour after hour, and walking two sorted
 //! lists side by side costs a fraction of looking each key up.
 
+use std::cmp::Ordering;
+
 use super::bytes::DamagedBlock;
 use super::codec::for_each_fact;
 use super::fact::{Fact, Key};
@@ -15,34 +17,30 @@ pub(crate) struct MergedFacts {
 }
 
 impl MergedFacts {
+    /// `keep` gives the key that a fact counts under, if it is wanted. It should not change their order.
     #[inline]
-    pub fn add_block(&mut self, block: &[u8], wanted: impl Fn(&Key) -> bool) -> Result<(), DamagedBlock> {
+    pub fn add_block(
+        &mut self,
+        block: &[u8],
+        keep: impl Fn(&Key) -> Option<Key>,
+    ) -> Result<(), DamagedBlock> {
         let Self { facts, fresh } = self;
-        if facts.is_empty() {
-            return for_each_fact(block, |&key, &sums| {
-                if wanted(&key) {
-                    facts.push(Fact { key, sums });
-                }
-            });
-        }
         fresh.clear();
         let mut at = 0;
         for_each_fact(block, |key, sums| {
-            if !wanted(key) {
-                return;
-            }
+            let Some(key) = keep(key) else { return };
             let order = key.order();
             while let Some(known) = facts.get_mut(at) {
                 match known.key.order().cmp(&order) {
-                    std::cmp::Ordering::Less => at += 1,
-                    std::cmp::Ordering::Equal => {
-                        at += 1;
-                        return known.sums.merge(sums);
-                    }
-                    std::cmp::Ordering::Greater => break,
+                    Ordering::Less => at += 1,
+                    Ordering::Equal => return known.sums.merge(sums),
+                    Ordering::Greater => break,
                 }
             }
-            fresh.push((at, Fact { key: *key, sums: *sums }));
+            match fresh.last_mut() {
+                Some((_, last)) if last.key == key => last.sums.merge(sums),
+                _ => fresh.push((at, Fact { key, sums: *sums })),
+            }
         })?;
         let mut end = facts.len();
         facts.resize(end + fresh.len(), Fact::default());
@@ -103,7 +101,7 @@ mod tests {
     fn merged(blocks: &[Vec<Fact>]) -> Vec<Fact> {
         let mut merged = MergedFacts::default();
         for block in blocks {
-            merged.add_block(&encode_facts(block), |key| key.asn != 3).unwrap();
+            merged.add_block(&encode_facts(block), |&key| (key.asn != 3).then_some(key)).unwrap();
         }
         merged.facts
     }
@@ -115,8 +113,8 @@ mod tests {
         assert_eq!(totals(&merged(&blocks)), wanted(&blocks));
 
         for block in &mut blocks {
+            block.extend_from_within(..block.len() / 2);
             block.sort_by_key(|fact| fact.key);
-            block.dedup_by_key(|fact| fact.key);
         }
         let listed = Vec::from_iter(merged(&blocks).iter().map(|fact| (fact.key, fact.sums.counts.queries)));
         assert_eq!(listed, wanted(&blocks));
