@@ -16,7 +16,7 @@ use crate::service::{Service, cpu_s};
 use crate::traffic::{location_name, write_databases};
 
 const SHAPE: Shape = Shape { locations: 15, servers: 30, flooded: false };
-const REPEATS: usize = 3;
+const REPEATS: usize = 5;
 /// Collection runs four times as fast as the clock, so that more of the requests meet it.
 const MINUTE_EVERY: Duration = Duration::from_secs(15);
 
