@@ -82,8 +82,11 @@ async function keepFresh(region) {
       updated = new Date();
       const [sections, freshSections] = [document, page].map((each) => each.getElementById("sections"));
       if (sections && freshSections && !sections.isEqualNode(freshSections)) replace(sections, freshSections);
-    } catch {
-      stale.textContent = `The collector does not answer. This page is from ${updated.toISOString().slice(11, 19)} UTC.`;
+    } catch (error) {
+      // The browser's own errors have other names.
+      const said = error instanceof Error && error.name === "Error" && error.message;
+      const cause = said ? `Cannot refresh: ${said}` : "The collector does not answer";
+      stale.textContent = `${cause}. This page is from ${updated.toISOString().slice(11, 19)} UTC.`;
       region.before(stale);
     }
   }

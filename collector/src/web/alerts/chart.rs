@@ -6,7 +6,7 @@ use chrono::{DateTime, Utc};
 
 use crate::Result;
 use crate::alert::{Alert, Kind};
-use crate::query::{self, Dimension, Question};
+use crate::query::{self, Dimension, Question, TallyRow};
 use crate::store::Store;
 use crate::store::block::Family;
 use crate::time::{self, HOUR_S, MINUTE_S};
@@ -47,7 +47,6 @@ struct Source<'a> {
     /// The servers' observed milliseconds. Where there are none, a line has a gap.
     watched: Counts,
     times: Vec<i64>,
-    step_s: i64,
 }
 
 fn add(counts: &mut Counts, names: [Option<String>; 2], at: Option<DateTime<Utc>>, value: f64) {
@@ -69,7 +68,7 @@ impl<'a> Source<'a> {
         for row in answer.rows {
             add(&mut watched, [row.location, row.server], row.time, row.count as f64);
         }
-        Ok(Self { store, question, watched, times: times.collect(), step_s })
+        Ok(Self { store, question, watched, times: times.collect() })
     }
 
     async fn tallies(&self, family: Family, labels: &[&str]) -> Result<Counts> {
@@ -90,8 +89,18 @@ impl<'a> Source<'a> {
     }
 
     async fn rate(&self, title: &str, family: Family, labels: &[&str]) -> Result<Chart> {
-        let counts = self.tallies(family, labels).await?;
-        Ok(self.chart(title, Unit::PerSecond, |name, at| value(&counts, name, at) / self.step_s as f64))
+        // Each server's count is divided by the time for which it was watched.
+        let question = self.question.by(&[Dimension::Time, Dimension::Location, Dimension::Server]);
+        let place = |row: &TallyRow| (row.time, row.location.clone(), row.server.clone());
+        let observed = query::tallies(self.store, Family::Health, &["observed_ms"], &question).await?.rows;
+        let observed_ms = BTreeMap::from_iter(observed.iter().map(|row| (place(row), row.count)));
+        let mut rates = Counts::new();
+        for row in query::tallies(self.store, family, labels, &question).await?.rows {
+            let Some(&ms) = observed_ms.get(&place(&row)).filter(|&&ms| ms > 0) else { continue };
+            let server = row.server.filter(|_| self.question.groups_by(Dimension::Server));
+            add(&mut rates, [row.location, server], row.time, row.count as f64 * 1000.0 / ms as f64);
+        }
+        Ok(self.chart(title, Unit::PerSecond, |name, at| value(&rates, name, at)))
     }
 
     async fn rcode(&self, title: &str, rcode: &str) -> Result<Chart> {

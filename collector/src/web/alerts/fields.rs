@@ -51,12 +51,14 @@ impl Fields {
     pub fn with_mistake(self, error: Error) -> Result<Self> {
         match error {
             Error::Invalid { field, message } => Ok(Self { mistake: Some((field, message)), ..self }),
+            Error::Conflict(message) => Ok(Self { mistake: Some((String::new(), message)), ..self }),
             other => Err(other),
         }
     }
 
     pub fn mistake(&self) -> Option<String> {
-        self.mistake.as_ref().map(|(field, message)| format!("{field}: {message}"))
+        let (field, message) = self.mistake.as_ref()?;
+        Some(if field.is_empty() { message.clone() } else { format!("{field}: {message}") })
     }
 
     pub fn is_invalid(&self, name: &str) -> bool {

@@ -120,7 +120,7 @@ async fn get_cluster(State(collector): Shared) -> Result<Json<ManagedCluster>> {
 
 /// Replaces the export settings. Without `urls` export is off.
 #[utoipa::path(put, path = "/api/v1/collection/elasticsearch", tag = "collection",
-    request_body(content = Object, description = "The keys of `[elasticsearch]`. A secret is kept when left out; `\"\"` removes it."),
+    request_body(content = Object, description = "The keys of `[elasticsearch]`. Stored secrets are kept when left out; `\"\"` for either removes them."),
     responses((status = OK, body = ManagedCluster)))]
 async fn put_cluster(
     State(collector): Shared,
