@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, bail};
-use catchment_protocol::anycast::split_label;
+use catchment_protocol::anycast::{OTHER, label, split_label};
 
 use crate::analysis::sheet::Report;
 use crate::query::Question;
@@ -102,21 +102,21 @@ impl Scope {
             question.from = Some(to - length_s);
         }
         crate::query::selection::check_places(&question.filter)?;
-        let (catalog, filter) = (store.catalog().await?, &question.filter);
-        let anycasts = catalog.anycasts.values().map(String::as_str);
-        let services = anycasts.clone().filter_map(|label| Some(split_label(label)?.0));
-        check_names("location", &filter.location, catalog.locations.values().map(String::as_str).collect())?;
-        check_names(
-            "server",
-            &filter.server,
-            catalog.servers.values().map(|(_, name)| name.as_str()).collect(),
-        )?;
-        check_names("anycast", &filter.anycast, anycasts.chain(services).collect())?;
+        // A name is known from stored traffic, or from the fleet before it has had any.
+        let (catalog, fleet, filter) = (store.catalog().await?, store.fleet().await?, &question.filter);
+        let probes = fleet.locations.values().flat_map(|plan| plan.probes.keys());
+        let servers = catalog.servers.values().map(|(_, name)| name).chain(probes);
+        let stored = catalog.anycasts.values().filter_map(|label| Some(split_label(label)?.0));
+        let services = stored.chain(fleet.anycasts.as_map().keys().map(String::as_str)).chain([OTHER]);
+        let anycasts = services.flat_map(|name| [name.into(), label(name, false), label(name, true)]);
+        check_names("location", &filter.location, catalog.locations.values().cloned().collect())?;
+        check_names("server", &filter.server, servers.cloned().collect())?;
+        check_names("anycast", &filter.anycast, anycasts.collect())?;
         Ok(question)
     }
 }
 
-fn check_names(kind: &str, names: &[String], known: BTreeSet<&str>) -> anyhow::Result<()> {
+fn check_names(kind: &str, names: &[String], known: BTreeSet<String>) -> anyhow::Result<()> {
     match names.iter().find(|name| !known.contains(name.as_str())) {
         Some(name) => bail!("there is no {kind} {name:?}; there are: {}", Vec::from_iter(known).join(", ")),
         None => Ok(()),
