@@ -19,11 +19,15 @@ tests:
       - {series: 'catchment_collector_last_pull_timestamp_seconds{instance="bad",location="a"}', values: 0x40}
       - {series: 'catchment_collector_last_pull_timestamp_seconds{instance="good",location="a"}', values: 0x40}
       - {series: 'catchment_collector_last_pull_timestamp_seconds{instance="good",location="b"}', values: 0+60x40}
+      - {series: 'catchment_collector_database_bytes{instance="good"}', values: 9x40}
+      - {series: 'catchment_collector_database_bytes{instance="stopped"}', values: 9x40}
     promql_expr_test:
       - expr: ALERTS{alertname="CatchmentNothingPulled",alertstate="firing"}
         eval_time: 24m
         exp_samples:
           - labels: 'ALERTS{alertname="CatchmentNothingPulled",alertstate="firing",severity="critical",instance="bad"}'
+            value: 1
+          - labels: 'ALERTS{alertname="CatchmentNothingPulled",alertstate="firing",severity="critical",instance="stopped"}'
             value: 1
   - name: CatchmentLocationDown
     interval: 1m

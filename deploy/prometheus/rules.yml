@@ -14,12 +14,16 @@ groups:
   - name: catchment-collector
     rules:
       - alert: CatchmentNothingPulled
-        expr: time() - max by (instance) (catchment_collector_last_pull_timestamp_seconds) > 600
+        # Keep the 600 above frequency_s. A collector that has not pulled since its start has no time of a last pull.
+        expr: |
+          time() - max by (instance) (
+            catchment_collector_last_pull_timestamp_seconds or catchment_collector_database_bytes * 0
+          ) > 600
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: The collector at {{ $labels.instance }} has pulled nothing for 10 minutes
-          description: Collection may have been stopped in the web UI.
+          description: Collection may have been stopped in the web UI, or the fleet be empty.
       - alert: CatchmentLocationDown
         expr: catchment_collector_location_up == 0
         for: 5m
