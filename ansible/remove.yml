@@ -13,6 +13,17 @@
         fail_msg: Name the hosts with --limit, or the whole fleet with --limit all.
         quiet: true
 
+    - name: Insist that a middleware leaves no probe unread
+      ansible.builtin.assert:
+        that: staying | length == 0
+        fail_msg: Only the middleware on {{ inventory_hostname }} reads {{ staying | join(', ') }}. Name them too.
+        quiet: true
+      when: inventory_hostname in groups.catchment_middlewares | default([])
+      vars:
+        staying: >-
+          {{ groups.catchment_probes | default([]) | difference(ansible_play_hosts_all) | map('extract', hostvars)
+             | selectattr('catchment_location', 'eq', catchment_location) | map(attribute='inventory_hostname') | list }}
+
 - name: Remove the probes
   hosts: catchment_probes
   gather_facts: false

@@ -10,7 +10,7 @@ all:
     # These stand for withdrawing and announcing a route: the load skips a server that has the first file.
     # The second lets the trial interrupt a run.
     catchment_probe_before_restart: flock /var/tmp/load.lock touch /var/tmp/withdrawn && test ! -e /var/tmp/refuse
-    catchment_probe_after_restart: rm /var/tmp/withdrawn
+    catchment_probe_after_restart: rm -f /var/tmp/withdrawn
 
 catchment_collectors:
   hosts:

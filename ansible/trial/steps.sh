@@ -49,7 +49,9 @@ attempt() {
 }
 
 play() { attempt "$@" || fail "$(grep -A 30 -E '^(fatal|failed|\[ERROR)' "$log" | tail -n 60) (see $log)"; }
-changes() { sed -n 's/.* ok=[0-9]* *changed=\([0-9]*\).*/\1/p' "$log" | sum; }
+# The changes on each host, so that a log without a recap does not pass for one without changes.
+changes() { sed -n 's/.* ok=[0-9]* *changed=\([0-9]*\).*/\1/p' "$log" | xargs; }
+failed_with() { grep -qF "$1" "$log" || fail "the run failed for another reason; see $log"; }
 state() { inside "$1" systemctl show --value --property="$3" "catchment-$2"; }
 versions() { for host in "${servers[@]}"; do inside "$host" dpkg-query -Wf "\${Version}" catchment-probe; done; }
 pids() { for host in "$@"; do state "$host" probe MainPID; done | xargs; }
@@ -121,9 +123,9 @@ try_install() {
 
 try_second_run() {
     play second-run site.yml
-    expect "changes in a second run" "$(changes)" 0
+    expect "changes in a second run" "$(changes)" "0 0 0 0"
     play dry-run site.yml --check
-    expect "changes in a dry run" "$(changes)" 0
+    expect "changes in a dry run" "$(changes)" "0 0 0 0"
 }
 
 try_reboot() {
@@ -156,7 +158,10 @@ try_failing_upgrade() {
     expect "the other probes' processes" "$(pids ams2 lon1)" "$before"
     [[ ! -e $work/ams1/root/var/tmp/withdrawn ]] || fail "ams1 was left out of service"
     release=2
+    # As a run leaves it that is killed in the middle of a restart.
+    inside ams1 touch /var/tmp/withdrawn /var/cache/catchment-probe.withdrawn
     play rollback site.yml --limit ams1
+    [[ ! -e $work/ams1/root/var/tmp/withdrawn ]] || fail "ams1 was not put back in service"
     expect "versions after going back" "$(versions)" 222
 }
 
@@ -167,7 +172,7 @@ try_unread_probe() {
     send_once
     ! attempt unread site.yml --limit lon1 --extra-vars 'catchment_probe_memory_mib=96 catchment_patience_s=3' ||
         fail "a probe with unread windows was restarted"
-    grep -q 'windows that were not pulled' "$log" || fail "the run failed for another reason; see $log"
+    failed_with 'windows that were not pulled'
     expect "the unread probe's process" "$(pids lon1)" "$before"
     inside monitor systemctl start catchment-collector
     expect_all_counted
@@ -198,25 +203,31 @@ try_rotation() {
     expect "pins, and new ones" "$(pins | wc -l) $(pins | grep -cvFf "$work/old-pins")" "4 4"
     expect "answers to the old token and the new" "$(status_for "$old") $(status_for "$(<"$file")")" "401 200"
     play after-rotation site.yml
-    expect "changes in a run after the rotation" "$(changes)" 0
+    expect "changes in a run after the rotation" "$(changes)" "0 0 0 0"
 }
 
 try_secrecy() {
     save_journals
     { cat "$work/old-tokens" "$work/monitor/root/etc/catchment/collector-credentials/password" && tokens; } >"$work/secrets"
+    expect "journals with the start of a service" "$(grep -l 'Started catchment-' "$logs"/*.journal | wc -l)" 4
     expect "logs and journals with one of $(wc -l <"$work/secrets") secrets" \
         "$(grep -lFf "$work/secrets" "$logs"/*.{log,journal} | wc -l)" 0
 }
 
 leftovers() {
-    inside "$1" find /etc /usr /var/lib /var/cache -iname '*catchment*' -prune
-    inside "$1" nft list tables
+    inside "$1" find /etc /usr /var/lib /var/cache -iname '*catchment*' -prune || echo "find failed"
+    inside "$1" nft list tables || echo "nft failed"
 }
 
 try_removal() {
     ! attempt remove-unnamed remove.yml || fail "hosts were removed without being named"
+    failed_with 'Name the hosts with --limit'
+    ! attempt remove-reader remove.yml --limit ams1 || fail "a middleware was removed before its probes"
+    failed_with 'reads ams2. Name them too'
     send_once
+    inside lon1 touch /var/tmp/withdrawn /var/cache/catchment-probe.withdrawn
     play remove-two remove.yml --limit ams2,lon1
+    [[ ! -e $work/lon1/root/var/tmp/withdrawn ]] || fail "lon1 was left out of service"
     expect_all_counted
     expect "the fleet that is left" "$(collector export | grep '^\[locations' | xargs)" \
         "[locations.ams] [locations.ams.probes.ams1]"

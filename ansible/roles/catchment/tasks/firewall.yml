@@ -20,10 +20,12 @@
     mode: "0644"
   register: catchment_loader
 
+# Always, since an earlier run may have ended between writing and loading. The table is replaced in one step.
 - name: Load the firewall of {{ catchment_name }}
   ansible.builtin.systemd_service:
     name: "{{ catchment_name }}-firewall"
-    state: "{{ 'reloaded' if catchment_rules is changed else 'started' }}"
+    state: reloaded
     enabled: true
     daemon_reload: "{{ catchment_loader is changed }}"
+  changed_when: catchment_rules is changed or catchment_loader is changed
   when: catchment_found.has_firewall or not ansible_check_mode

@@ -5,6 +5,11 @@
   changed_when: false
   check_mode: false
 
+- name: Put back in service a server that an earlier run took out  # noqa: command-instead-of-shell
+  ansible.builtin.shell: "{{ catchment_after_start }}"
+  changed_when: true
+  when: catchment_found.is_withdrawn and catchment_after_start | default('') != ''
+
 - name: Wait until the probe's windows are pulled
   ansible.builtin.include_tasks: drain.yml
 
@@ -27,6 +32,8 @@
     - "{{ catchment_credentials }}"
     - /etc/systemd/system/{{ catchment_name }}.service.d
     - /var/cache/{{ catchment_name }}.deb
+    - "{{ catchment_notes }}.withdrawn"
+    - "{{ catchment_notes }}.unproven"
 
 - name: Purge the package of {{ catchment_name }}
   ansible.builtin.apt:

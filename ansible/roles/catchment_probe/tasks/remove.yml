@@ -5,3 +5,4 @@
     tasks_from: remove
   vars:
     catchment_service: probe
+    catchment_after_start: "{{ catchment_probe_after_restart }}"
