@@ -131,7 +131,7 @@ pub(super) async fn charts(store: &Store, alert: &Alert, from: i64, to: i64) -> 
     }
     let source = Source::new(store, question).await?;
     let queries = ["queries_udp4", "queries_udp6", "queries_tcp4", "queries_tcp6"];
-    let mut charts = vec![source.rate("Queries", Family::Messages, &queries).await?];
+    let mut charts = vec![source.rate("Queries a second", Family::Messages, &queries).await?];
     let shows =
         |kind| alert.kind == kind || alert.findings.iter().any(|finding| finding.symptoms.contains(&kind));
     if shows(Kind::NxdomainRise) {
@@ -141,8 +141,11 @@ pub(super) async fn charts(store: &Store, alert: &Alert, from: i64, to: i64) -> 
         charts.push(source.rcode("SERVFAIL among responses", "2").await?);
     }
     if shows(Kind::CaptureDrops) {
-        charts
-            .push(source.rate("Packets missed", Family::Health, &["kernel_drops", "interface_drops"]).await?);
+        charts.push(
+            source
+                .rate("Packets missed a second", Family::Health, &["kernel_drops", "interface_drops"])
+                .await?,
+        );
     }
     if shows(Kind::RttRegression) {
         let networks = alert.findings.iter().flat_map(|finding| &finding.networks);
