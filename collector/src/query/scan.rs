@@ -20,6 +20,11 @@ pub(crate) trait Sink: Send {
     /// The fields that it tells apart. Others may come as 0.
     fn fields(&self) -> Fields;
 
+    /// The same for the location, which every rollup has.
+    fn tells_locations_apart(&self) -> bool {
+        true
+    }
+
     /// A key may come any number of times. An error ends the scan.
     fn take(&mut self, time: i64, facts: &[Fact]) -> Result<()>;
 
@@ -92,7 +97,8 @@ impl Scan {
     /// It blocks, so it belongs inside [`compute`](crate::store::compute).
     pub async fn run(&mut self, rows_per_pass: Option<i64>, sink: &mut impl Sink) -> Result<()> {
         let selection = Selection::new(&self.filter, &self.catalog);
-        let everything = Pass { selection: &selection, plan: &self.plan, kept: sink.fields(), shards: None };
+        let (kept, by_location) = (sink.fields(), sink.tells_locations_apart());
+        let everything = Pass { selection: &selection, plan: &self.plan, kept, by_location, shards: None };
         let (snapshot, shards) = (&mut self.snapshot, i64::from(Cube::Clients.shards()));
         let passes = rows_per_pass.map_or(1, |rows| (row_count(&self.segments) / rows + 1).min(shards));
         let aged = self.plan.aged_spans();
@@ -130,6 +136,7 @@ struct Pass<'a> {
     selection: &'a Selection,
     plan: &'a Plan,
     kept: Fields,
+    by_location: bool,
     /// Pending parts are not sharded, so each pass takes its own share of them.
     shards: Option<Range<u8>>,
 }
@@ -139,9 +146,18 @@ impl Sieve for Pass<'_> {
     fn keep(&self, key: &Key) -> Option<Key> {
         let is_wanted = self.selection.has(key)
             && self.shards.as_ref().is_none_or(|shards| shards.contains(&Cube::Clients.shard(key)));
+        if !is_wanted {
+            return None;
+        }
+        if self.is_coarse() {
+            return Some(Key {
+                location: if self.by_location { key.location } else { 0 },
+                ..self.kept.project(key)
+            });
+        }
         // Only the last fields of a key can go without upsetting the order.
         let Fields { anycast, rtt_band, .. } = self.kept;
-        is_wanted.then_some(Key {
+        Some(Key {
             anycast: if anycast || rtt_band { key.anycast } else { 0 },
             rtt_band: if rtt_band { key.rtt_band } else { 0 },
             ..*key
@@ -150,6 +166,11 @@ impl Sieve for Pass<'_> {
 
     fn time(&self, start: i64) -> i64 {
         self.plan.row_time(start)
+    }
+
+    #[inline(always)]
+    fn is_coarse(&self) -> bool {
+        !self.kept.client && !self.kept.asn
     }
 }
 

@@ -198,6 +198,10 @@ impl Sink for Vec<Groups<'_>> {
         grouped_fields(self.iter().map(|groups| groups.question))
     }
 
+    fn tells_locations_apart(&self) -> bool {
+        self.iter().any(|groups| groups.question.groups_by(Dimension::Location))
+    }
+
     fn take(&mut self, time: i64, facts: &[Fact]) -> Result<()> {
         self.iter_mut().try_for_each(|groups| groups.add(time, facts))
     }

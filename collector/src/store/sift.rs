@@ -6,7 +6,7 @@ use std::thread;
 use sqlx::SqliteConnection;
 use tokio::runtime::Handle;
 
-use super::block::{Fact, Key, MergedFacts};
+use super::block::{CoarseFacts, DamagedBlock, Fact, Key, MergedFacts};
 use super::id_list;
 use crate::Result;
 
@@ -42,6 +42,45 @@ pub(crate) trait Sieve: Sync {
     fn keep(&self, key: &Key) -> Option<Key>;
     /// The time that a block's facts count under. Those of one time may be added up.
     fn time(&self, start: i64) -> i64;
+    /// Whether it drops clients and ASNs. If not, it must keep sorted keys sorted.
+    fn is_coarse(&self) -> bool;
+}
+
+/// The sums that a worker has not handed on yet.
+enum Held {
+    Merged(MergedFacts),
+    Coarse(CoarseFacts),
+}
+
+impl Held {
+    fn new(sieve: &impl Sieve) -> Self {
+        if sieve.is_coarse() {
+            Self::Coarse(CoarseFacts::default())
+        } else {
+            Self::Merged(MergedFacts::default())
+        }
+    }
+
+    fn add_block(&mut self, block: &[u8], sieve: &impl Sieve) -> Result<(), DamagedBlock> {
+        match self {
+            Self::Merged(held) => held.add_block(block, |key| sieve.keep(key)),
+            Self::Coarse(held) => held.add_block(block, |key| sieve.keep(key)),
+        }
+    }
+
+    fn facts(&self) -> &[Fact] {
+        match self {
+            Self::Merged(held) => held.facts(),
+            Self::Coarse(held) => held.facts(),
+        }
+    }
+
+    fn clear(&mut self) {
+        match self {
+            Self::Merged(held) => held.clear(),
+            Self::Coarse(held) => held.clear(),
+        }
+    }
 }
 
 /// Gives `take` the facts of these blocks that pass the sieve, with their time, in no order. A key may
@@ -63,18 +102,18 @@ pub(super) fn sift(
         jobs.pop().map(|ids| runtime.block_on(fetch(connection, table, &ids)))
     };
     let work = || {
-        let mut merged = MergedFacts::default();
+        let mut held = Held::new(sieve);
         while let Some(fetched) = fetch() {
             let mut fetched = fetched?.into_iter().peekable();
             while let Some((start, block)) = fetched.next() {
-                merged.add_block(&block, |key| sieve.keep(key))?;
+                held.add_block(&block, sieve)?;
                 let time = sieve.time(start);
                 // Parts are not sorted, so nothing is gained by holding them.
                 let goes_on =
                     table == Table::Segments && fetched.peek().is_some_and(|next| sieve.time(next.0) == time);
-                if !goes_on || merged.facts().len() >= MAX_HELD_FACTS {
-                    take.lock().unwrap_or_else(PoisonError::into_inner)(time, merged.facts())?;
-                    merged.clear();
+                if !goes_on || held.facts().len() >= MAX_HELD_FACTS {
+                    take.lock().unwrap_or_else(PoisonError::into_inner)(time, held.facts())?;
+                    held.clear();
                 }
             }
         }
