@@ -12,7 +12,7 @@ use catchment_collector::time::{self, DAY_S, MINUTE_S, rfc3339};
 use tokio::task::block_in_place;
 
 use crate::fleet::{Fleet, Shape};
-use crate::service::{Service, cpu_s};
+use crate::service::Service;
 use crate::traffic::{location_name, write_databases};
 
 const SHAPE: Shape = Shape { locations: 15, servers: 30, flooded: false };
@@ -42,7 +42,6 @@ async fn fill(folder: &Path) -> anyhow::Result<i64> {
     }
     let now = time::floor(time::now(), MINUTE_S);
     let first = store.extent().await?.map_or(0, |(_, end)| end).max(now - DAY_S);
-    let (before_s, before_bytes) = (cpu_s("self")?, store.used_bytes().await?);
     for start in (first..now).step_by(MINUTE_S as usize) {
         for (number, location) in locations.iter().enumerate() {
             for page in SHAPE.pages(number, start, sequence(start)) {
@@ -51,14 +50,9 @@ async fn fill(folder: &Path) -> anyhow::Result<i64> {
         }
         store.roll_up(start + MINUTE_S + 30).await?;
     }
-    let (minutes, gigabytes) = (
-        (now - first).max(0) / MINUTE_S,
-        (store.used_bytes().await?.saturating_sub(before_bytes)) as f64 / 1e9,
-    );
-    println!(
-        "\nStored {minutes} minutes of 30 servers in {gigabytes:.2} GB, and {:.0} CPU-s with their simulation.",
-        cpu_s("self")? - before_s
-    );
+    let minutes = store.extent().await?.map_or(0, |(from, to)| (to - from) / MINUTE_S);
+    let gigabytes = store.used_bytes().await? as f64 / 1e9;
+    println!("\nThe store spans {minutes} minutes of 30 servers, and takes {gigabytes:.2} GB.");
     store.close().await;
     Ok(now.max(first))
 }
