@@ -20,6 +20,10 @@ const MAX_LOCATIONS: usize = 8;
 /// Sums by the name of a location or server, and by time.
 type Counts = BTreeMap<String, BTreeMap<i64, f64>>;
 
+/// A step, a location and a server.
+type Place = (Option<DateTime<Utc>>, Option<String>, Option<String>);
+const BY_PLACE: &[Dimension] = &[Dimension::Time, Dimension::Location, Dimension::Server];
+
 pub(super) async fn range(store: &Store, alert: &Alert) -> Result<(i64, i64)> {
     let started = time::floor(alert.started_at.timestamp(), MINUTE_S);
     let (first, last) = store.extent().await?.unwrap_or((started, started));
@@ -44,7 +48,9 @@ pub(super) fn locations(alert: &Alert) -> Vec<String> {
 struct Source<'a> {
     store: &'a Store,
     question: Question,
-    /// The servers' observed milliseconds. Where there are none, a line has a gap.
+    /// For how long each server was watched in each step.
+    observed_ms: BTreeMap<Place, u64>,
+    /// Its sums for each line. Where there are none, the line has a gap.
     watched: Counts,
     times: Vec<i64>,
 }
@@ -54,21 +60,33 @@ fn add(counts: &mut Counts, names: [Option<String>; 2], at: Option<DateTime<Utc>
     *counts.entry(name).or_default().entry(at.unwrap_or_default().timestamp()).or_default() += value;
 }
 
+fn place(row: &TallyRow) -> Place {
+    (row.time, row.location.clone(), row.server.clone())
+}
+
+/// Adds a server's figure to its own line, or to its location's, as the question has them.
+fn add_to_line(counts: &mut Counts, question: &Question, row: TallyRow, value: f64) {
+    let server = row.server.filter(|_| question.groups_by(Dimension::Server));
+    add(counts, [row.location, server], row.time, value);
+}
+
 fn value(counts: &Counts, name: &str, at: i64) -> f64 {
     counts.get(name).and_then(|times| times.get(&at)).copied().unwrap_or(0.0)
 }
 
 impl<'a> Source<'a> {
     async fn new(store: &'a Store, question: Question) -> Result<Self> {
-        let answer = query::tallies(store, Family::Health, &["observed_ms"], &question).await?;
+        let answer = query::tallies(store, Family::Health, &["observed_ms"], &question.by(BY_PLACE)).await?;
         let step_s = answer.step_s.unwrap_or(MINUTE_S);
         let times =
             (time::floor(answer.from.timestamp(), step_s)..answer.to.timestamp()).step_by(step_s as usize);
-        let mut watched = Counts::new();
+        let (mut observed_ms, mut watched) = (BTreeMap::new(), Counts::new());
         for row in answer.rows {
-            add(&mut watched, [row.location, row.server], row.time, row.count as f64);
+            let ms = row.count;
+            observed_ms.insert(place(&row), ms);
+            add_to_line(&mut watched, &question, row, ms as f64);
         }
-        Ok(Self { store, question, watched, times: times.collect() })
+        Ok(Self { store, question, observed_ms, watched, times: times.collect() })
     }
 
     async fn tallies(&self, family: Family, labels: &[&str]) -> Result<Counts> {
@@ -90,15 +108,11 @@ impl<'a> Source<'a> {
 
     async fn rate(&self, title: &str, family: Family, labels: &[&str]) -> Result<Chart> {
         // Each server's count is divided by the time for which it was watched.
-        let question = self.question.by(&[Dimension::Time, Dimension::Location, Dimension::Server]);
-        let place = |row: &TallyRow| (row.time, row.location.clone(), row.server.clone());
-        let observed = query::tallies(self.store, Family::Health, &["observed_ms"], &question).await?.rows;
-        let observed_ms = BTreeMap::from_iter(observed.iter().map(|row| (place(row), row.count)));
         let mut rates = Counts::new();
-        for row in query::tallies(self.store, family, labels, &question).await?.rows {
-            let Some(&ms) = observed_ms.get(&place(&row)).filter(|&&ms| ms > 0) else { continue };
-            let server = row.server.filter(|_| self.question.groups_by(Dimension::Server));
-            add(&mut rates, [row.location, server], row.time, row.count as f64 * 1000.0 / ms as f64);
+        for row in query::tallies(self.store, family, labels, &self.question.by(BY_PLACE)).await?.rows {
+            let Some(&ms) = self.observed_ms.get(&place(&row)).filter(|&&ms| ms > 0) else { continue };
+            let rate = row.count as f64 * 1000.0 / ms as f64;
+            add_to_line(&mut rates, &self.question, row, rate);
         }
         Ok(self.chart(title, Unit::PerSecond, |name, at| value(&rates, name, at)))
     }
