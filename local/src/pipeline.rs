@@ -175,10 +175,8 @@ impl Pipeline {
         let store = &self.collector.store;
         // An earlier run may have given one of these addresses another name.
         for (name, stored) in store.fleet().await?.anycasts.as_map() {
-            let shares_address = |own: &Addresses| {
-                (own.ipv4.is_some() && own.ipv4 == stored.ipv4)
-                    || (own.ipv6.is_some() && own.ipv6 == stored.ipv6)
-            };
+            let shares_address =
+                |own: &Addresses| own.iter().any(|own| stored.iter().any(|taken| taken == own));
             if self.anycasts.as_map().iter().any(|(own, addresses)| own != name && shares_address(addresses))
             {
                 fleet::save(store, &Edit::RemoveAnycast(name.clone()), "catchment").await?;

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use prometheus_client::collector::Collector;
@@ -13,7 +13,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 
 use super::ExportStatus;
 use crate::store::Store;
-use crate::time;
+use crate::{held, time};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -24,7 +24,7 @@ impl ExportMetrics {
     /// Delivery reports a store that fails; here the last figures stand.
     pub async fn refresh(&self, store: &Store) {
         let Ok(mut status) = super::status(store).await else { return };
-        let mut shown = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut shown = held(self.0.lock());
         // A part that was dropped on its way out is taken off the loss, but a counter must not fall.
         status.counts.dropped_parts = status.counts.dropped_parts.max(shown.counts.dropped_parts);
         status.counts.dropped_queries = status.counts.dropped_queries.max(shown.counts.dropped_queries);
@@ -41,7 +41,7 @@ impl ExportMetrics {
 
 impl Collector for ExportMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let status = self.0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let status = held(self.0.lock()).clone();
         let ExportStatus { backlog, counts, .. } = status;
         let age_s = backlog.since.map_or(0, |since| (time::now() - since.timestamp()).max(0));
         let gauges = [

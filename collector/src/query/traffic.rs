@@ -55,7 +55,7 @@ pub async fn top_clients(store: &Store, question: &Question, limit: usize) -> Re
     Ok(ask(store, vec![question], true).await?.remove(0))
 }
 
-/// The reading that would answer a question, to learn its cost from.
+/// The reading that answers a question. It knows its cost before it runs.
 pub(crate) async fn scan_for(store: &Store, question: &Question) -> Result<Scan> {
     Scan::new(store, question, rollups(question)).await
 }

@@ -1,6 +1,6 @@
 //! Unpacking, filtering and merging many blocks of facts on several cores.
 
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex};
 use std::thread;
 
 use sqlx::SqliteConnection;
@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 
 use super::block::{CoarseFacts, DamagedBlock, Fact, Key, MergedFacts};
 use super::id_list;
-use crate::Result;
+use crate::{Result, held};
 
 /// The rest of a larger machine is left to collection and to other readers.
 const MAX_WORKERS: usize = 4;
@@ -63,22 +63,22 @@ impl Held {
 
     fn add_block(&mut self, block: &[u8], sieve: &impl Sieve) -> Result<(), DamagedBlock> {
         match self {
-            Self::Merged(held) => held.add_block(block, |key| sieve.keep(key)),
-            Self::Coarse(held) => held.add_block(block, |key| sieve.keep(key)),
+            Self::Merged(sums) => sums.add_block(block, |key| sieve.keep(key)),
+            Self::Coarse(sums) => sums.add_block(block, |key| sieve.keep(key)),
         }
     }
 
     fn facts(&self) -> &[Fact] {
         match self {
-            Self::Merged(held) => held.facts(),
-            Self::Coarse(held) => held.facts(),
+            Self::Merged(sums) => sums.facts(),
+            Self::Coarse(sums) => sums.facts(),
         }
     }
 
     fn clear(&mut self) {
         match self {
-            Self::Merged(held) => held.clear(),
-            Self::Coarse(held) => held.clear(),
+            Self::Merged(sums) => sums.clear(),
+            Self::Coarse(sums) => sums.clear(),
         }
     }
 }
@@ -96,24 +96,24 @@ pub(super) fn sift(
     let jobs = jobs(&blocks);
     let workers = jobs.len().min(*WORKERS);
     let (runtime, source, take) = (Handle::current(), Mutex::new((jobs, connection)), Mutex::new(take));
-    let source = || source.lock().unwrap_or_else(PoisonError::into_inner);
+    let source = || held(source.lock());
     let fetch = || {
         let (jobs, connection) = &mut *source();
         jobs.pop().map(|ids| runtime.block_on(fetch(connection, table, &ids)))
     };
     let work = || {
-        let mut held = Held::new(sieve);
+        let mut sums = Held::new(sieve);
         while let Some(fetched) = fetch() {
             let mut fetched = fetched?.into_iter().peekable();
             while let Some((start, block)) = fetched.next() {
-                held.add_block(&block, sieve)?;
+                sums.add_block(&block, sieve)?;
                 let time = sieve.time(start);
                 // Parts are not sorted, so nothing is gained by holding them.
                 let goes_on =
                     table == Table::Segments && fetched.peek().is_some_and(|next| sieve.time(next.0) == time);
-                if !goes_on || held.facts().len() >= MAX_HELD_FACTS {
-                    take.lock().unwrap_or_else(PoisonError::into_inner)(time, held.facts())?;
-                    held.clear();
+                if !goes_on || sums.facts().len() >= MAX_HELD_FACTS {
+                    held(take.lock())(time, sums.facts())?;
+                    sums.clear();
                 }
             }
         }
