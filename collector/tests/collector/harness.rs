@@ -156,7 +156,17 @@ pub struct Running {
     task: JoinHandle<anyhow::Result<()>>,
 }
 
+/// It goes through no proxy, and follows no redirect.
+pub fn http_client() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap()
+}
+
 impl Running {
+    /// A request with the administrator's token.
+    pub fn request(&self, method: reqwest::Method, path: &str) -> reqwest::RequestBuilder {
+        http_client().request(method, self.url.join(path).unwrap()).bearer_auth(TOKEN)
+    }
+
     /// Stops the collector, after which its fixture can only be reopened.
     pub async fn stop(self) {
         self.stop.cancel();

@@ -15,7 +15,7 @@ use catchment_protocol::window::Window;
 use serde_json::{Value, json};
 use tokio::sync::RwLock;
 
-use crate::harness::{Fixture, MIDNIGHT, TOKEN, eventually, page, window};
+use crate::harness::{Fixture, MIDNIGHT, eventually, page, window};
 
 const BOOT: BootId = BootId([1; 16]);
 
@@ -124,12 +124,7 @@ async fn restarts_expired_windows_and_a_wrong_clock_become_events() {
         ["windows_expired", "probe_restarted"]
     );
 
-    let request = reqwest::Client::builder()
-        .no_proxy()
-        .build()
-        .unwrap()
-        .get(running.url.join("metrics").unwrap())
-        .bearer_auth(TOKEN);
+    let request = running.request(reqwest::Method::GET, "metrics");
     let metrics = request.send().await.unwrap().text().await.unwrap();
     assert!(metrics.contains("catchment_collector_expired_windows_total{location=\"ams\"} 2\n"), "{metrics}");
     running.stop().await;

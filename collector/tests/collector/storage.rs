@@ -13,7 +13,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde_json::{Value, json};
 
-use crate::harness::{Fixture, MIDNIGHT, TOKEN, question, window};
+use crate::harness::{Fixture, MIDNIGHT, question, window};
 
 const KEYS: [&str; 9] =
     ["location", "server", "anycast", "ip_version", "asn", "country", "subregion", "region", "client"];
@@ -260,12 +260,7 @@ async fn pages_of_many_clients_join_up_without_a_gap_or_a_repeat() {
 async fn a_backup_taken_while_running_opens_with_its_key_alone() {
     let fixture = two_old_windows().await;
     let running = fixture.run();
-    let request = reqwest::Client::builder()
-        .no_proxy()
-        .build()
-        .unwrap()
-        .get(running.url.join("api/v1/traffic").unwrap())
-        .bearer_auth(TOKEN);
+    let request = running.request(reqwest::Method::GET, "api/v1/traffic");
     let served: Value = request.send().await.unwrap().json().await.unwrap();
     assert_eq!(served["rows"][0]["queries"], 7);
     let copy = fixture.folder.path().join("copy");

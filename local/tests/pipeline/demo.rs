@@ -2,7 +2,7 @@
 
 use catchment_testkit::wait_until;
 
-use crate::programs::{Api, TOKEN, catchment};
+use crate::programs::{Api, TOKEN, catchment, http_client};
 
 #[test]
 fn the_demo_has_an_hour_of_five_servers_whose_incidents_raise_alerts() {
@@ -13,16 +13,7 @@ fn the_demo_has_an_hour_of_five_servers_whose_incidents_raise_alerts() {
     });
     assert_eq!(api.traffic("group_by=location,server").len(), 5);
 
-    let page = reqwest::blocking::Client::builder()
-        .no_proxy()
-        .build()
-        .unwrap()
-        .get(&api.0)
-        .bearer_auth(TOKEN)
-        .send()
-        .unwrap()
-        .text()
-        .unwrap();
+    let page = http_client().get(&api.0).bearer_auth(TOKEN).send().unwrap().text().unwrap();
     assert!(page.to_lowercase().contains("simulated"));
     wait_until("the story has raised its alerts", || {
         let alerts = api.get("alerts")?.to_string();

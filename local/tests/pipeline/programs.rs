@@ -54,6 +54,11 @@ pub fn output(command: &mut Command) -> String {
     text
 }
 
+/// It goes through no proxy.
+pub fn http_client() -> reqwest::blocking::Client {
+    reqwest::blocking::Client::builder().no_proxy().build().unwrap()
+}
+
 /// A collector's API, by its base URL.
 pub struct Api(pub String);
 
@@ -67,18 +72,12 @@ impl Api {
 
     /// `None` while the collector does not answer.
     pub fn get(&self, path: &str) -> Option<Value> {
-        let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
-        let answer = client.get(format!("{}/api/v1/{path}", self.0)).bearer_auth(TOKEN).send().ok()?;
+        let answer = http_client().get(format!("{}/api/v1/{path}", self.0)).bearer_auth(TOKEN).send().ok()?;
         answer.error_for_status().ok()?.json().ok()
     }
 
     pub fn patch(&self, path: &str, body: &Value) {
-        let request = reqwest::blocking::Client::builder()
-            .no_proxy()
-            .build()
-            .unwrap()
-            .patch(format!("{}/api/v1/{path}", self.0))
-            .bearer_auth(TOKEN);
+        let request = http_client().patch(format!("{}/api/v1/{path}", self.0)).bearer_auth(TOKEN);
         request.json(body).send().unwrap().error_for_status().unwrap();
     }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use catchment_testkit::{Process, cluster_url, shared, wait_until};
 use serde_json::{Value, json};
 
-use crate::programs::{Api, catchment};
+use crate::programs::{Api, catchment, http_client};
 
 fn replay(capture: &Path, flags: &[&str]) -> (Process, Api) {
     let (process, api) = Api::of(catchment().arg("replay").arg(capture).args(flags));
@@ -62,7 +62,7 @@ fn the_sums_in_a_real_cluster_are_the_captures() {
     let samples: u64 = clients.values().map(|client| client["rtt_samples"].as_u64().unwrap()).sum();
     let sum = |field| json!({"sum": {"field": field}});
     let search = json!({"size": 0, "aggs": {"queries": sum("queries"), "samples": sum("RTT_queries")}});
-    let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
+    let client = http_client();
     let (count, sums) = wait_until("every client is in the cluster", || {
         let url = format!("{}/{prefix}-traffic-*/_search", cluster.trim_end_matches('/'));
         let answer: Value = client.post(url).json(&search).send().ok()?.json().ok()?;

@@ -4,13 +4,10 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::delivery::{alerts_at, store_withdrawal};
-use crate::harness::{Fixture, Running, TOKEN};
+use crate::harness::{Fixture, Running};
 
 async fn send(running: &Running, method: Method, path: &str, body: String) -> (u16, String) {
-    let client =
-        reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap();
-    let request = client.request(method, running.url.join(path).unwrap()).bearer_auth(TOKEN);
-    let answer = request.body(body).send().await.unwrap();
+    let answer = running.request(method, path).body(body).send().await.unwrap();
     (answer.status().as_u16(), answer.text().await.unwrap())
 }
 

@@ -3,17 +3,14 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::world::world;
-use crate::harness::{Fixture, Running, TOKEN};
+use crate::harness::{Fixture, Running};
 
 const PAGES: [&str; 7] = ["", "/routing", "/moves", "/build", "/peering", "/exchanges", "/rssac002"];
 const REPORTS: [&str; 9] =
     ["origins", "catchments", "clients", "build", "peering", "routing", "moves", "shifts", "rssac002"];
 
 async fn send(running: &Running, method: Method, path: &str, body: impl ToString) -> (u16, String) {
-    let client =
-        reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap();
-    let request =
-        client.request(method, running.url.join(path).unwrap()).bearer_auth(TOKEN).body(body.to_string());
+    let request = running.request(method, path).body(body.to_string());
     let response = request.send().await.unwrap();
     (response.status().as_u16(), response.text().await.unwrap())
 }

@@ -1,7 +1,7 @@
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::{call, documented_fleet, idle_collector, request};
+use super::{call, documented_fleet, idle_collector};
 
 #[tokio::test]
 async fn a_location_is_added_read_back_without_secrets_and_retired() {
@@ -38,7 +38,7 @@ async fn a_location_is_added_read_back_without_secrets_and_retired() {
 async fn a_dry_run_answers_what_the_real_one_does_and_saves_nothing() {
     let (fixture, running) = idle_collector().await;
     let send = async |path| {
-        let response = request(&running, Method::PUT, path).body(documented_fleet()).send().await.unwrap();
+        let response = running.request(Method::PUT, path).body(documented_fleet()).send().await.unwrap();
         response.json::<Value>().await.unwrap()
     };
     let dry = send("/api/v1/fleet/file?dry_run=true").await;

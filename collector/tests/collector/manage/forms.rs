@@ -1,11 +1,11 @@
 use catchment_collector::fleet::Missing;
 use reqwest::Method;
 
-use super::{OTHER_PIN, apply, documented_fleet, idle_collector, request};
+use super::{OTHER_PIN, apply, documented_fleet, idle_collector};
 use crate::harness::Running;
 
 async fn post(running: &Running, path: &str, fields: &[(&str, &str)]) -> (u16, String) {
-    let response = request(running, Method::POST, path).form(fields).send().await.unwrap();
+    let response = running.request(Method::POST, path).form(fields).send().await.unwrap();
     (response.status().as_u16(), response.text().await.unwrap())
 }
 

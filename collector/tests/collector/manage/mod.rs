@@ -8,10 +8,10 @@ mod secrets;
 
 use catchment_collector::fleet::{self, Description, Difference, Edit, Missing};
 use catchment_collector::{Error, Result};
-use reqwest::{Method, RequestBuilder};
+use reqwest::Method;
 use serde_json::Value;
 
-use crate::harness::{Fixture, Running, TOKEN};
+use crate::harness::{Fixture, Running};
 
 const PIN: &str = "1111111111111111111111111111111111111111111111111111111111111111";
 const OTHER_PIN: &str = "2222222222222222222222222222222222222222222222222222222222222222";
@@ -44,12 +44,7 @@ async fn idle_collector() -> (Fixture, Running) {
     (fixture, running)
 }
 
-fn request(running: &Running, method: Method, path: &str) -> RequestBuilder {
-    let client = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-    client.build().unwrap().request(method, running.url.join(path).unwrap()).bearer_auth(TOKEN)
-}
-
 async fn call(running: &Running, method: Method, path: &str, body: Value) -> (u16, Value) {
-    let response = request(running, method, &format!("/api/v1{path}")).json(&body).send().await.unwrap();
+    let response = running.request(method, &format!("/api/v1{path}")).json(&body).send().await.unwrap();
     (response.status().as_u16(), response.json().await.unwrap())
 }

@@ -8,7 +8,7 @@ use reqwest::{Method, RequestBuilder};
 use serde_json::Value;
 use url::Url;
 
-use crate::harness::{Fixture, MIDNIGHT, TOKEN, window};
+use crate::harness::{Fixture, MIDNIGHT, TOKEN, http_client, window};
 
 pub const PASSWORD: &str = "correct horse battery";
 /// The five minutes that [`with_traffic`] spans.
@@ -76,8 +76,7 @@ pub struct Browser {
 
 impl Browser {
     pub fn new(base: &Url) -> Self {
-        let client = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-        Self { base: base.clone(), client: client.build().unwrap(), cookies: BTreeMap::new(), token: None }
+        Self { base: base.clone(), client: http_client(), cookies: BTreeMap::new(), token: None }
     }
 
     pub fn with_token(base: &Url, token: &str) -> Self {
