@@ -1,18 +1,18 @@
-//! What Catchment's services agree on: windows, the pages that carry them, and the links between them.
+//! What Catchment's services agree on. `wire` holds the types that travel between them. The other modules
+//! are the runtime that they share: listeners, links, TLS, credentials and settings.
 
 pub mod answer;
-pub mod anycast;
 pub mod auth;
 mod error;
 pub mod link;
 pub mod listen;
-pub mod page;
+mod paths;
 pub mod process;
-pub mod secret;
+mod request;
 pub mod settings;
-pub mod simple;
 pub mod state;
 pub mod tls;
-pub mod window;
+mod wire;
 
 pub use error::{SetupError, one_line};
+pub use paths::*;

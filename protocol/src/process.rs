@@ -17,7 +17,7 @@ use tracing_subscriber::fmt;
 use tracing_subscriber::prelude::*;
 
 use crate::one_line;
-use crate::simple::ApiError;
+use crate::request::ApiError;
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
 enum LogFormat {

@@ -23,9 +23,10 @@ pub(crate) use failures::peer_network;
 
 use crate::SetupError;
 use crate::link::Credentials;
-use crate::secret::Secret;
+use crate::request::ApiError;
 use crate::settings::{MAX_TEXT_BYTES, User, decode_text};
-use crate::simple::{ApiError, HEALTH_PATH};
+use crate::wire::secret::Secret;
+use crate::wire::simple::HEALTH_PATH;
 
 /// A token of this length cannot be guessed, so it is accepted even from a peer that must wait. A
 /// reader that shares its address with a guesser then still gets in.

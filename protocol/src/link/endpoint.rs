@@ -6,9 +6,9 @@ use std::time::Duration;
 use url::Url;
 
 use crate::SetupError;
-use crate::anycast::Addresses;
-use crate::secret::Secret;
 use crate::tls::{ClientCertificate, Trust};
+use crate::wire::anycast::Addresses;
+use crate::wire::secret::Secret;
 
 /// What a reader shows to be let in.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

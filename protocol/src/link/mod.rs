@@ -23,8 +23,8 @@ pub use received::{MAX_PAGE_ITEMS, Received, count_items};
 use self::received::too_large;
 use crate::SetupError;
 use crate::answer::Encoding;
-use crate::page::{MAX_PAGE_BYTES, WINDOWS_PATH};
-use crate::simple::{ErrorBody, IDEMPOTENCY_KEY, PREFER};
+use crate::wire::page::{MAX_PAGE_BYTES, WINDOWS_PATH};
+use crate::wire::simple::{ErrorBody, IDEMPOTENCY_KEY, PREFER};
 
 /// The longest cursor. It must fit in a request's headers.
 pub const MAX_CURSOR_BYTES: usize = 16 << 10;

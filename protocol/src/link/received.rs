@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::{LinkError, LinkErrorKind};
 use crate::answer::Encoding;
-use crate::page::{self, MAX_DECOMPRESSED_PAGE_BYTES, MAX_SERVERS, MAX_WINDOWS, Page};
+use crate::wire::page::{self, MAX_DECOMPRESSED_PAGE_BYTES, MAX_SERVERS, MAX_WINDOWS, Page};
 
 /// The most strings, arrays and objects in a page; a row is two. Short items cost many times their
 /// text once decoded, so a limit on bytes alone would not bound a reader's memory.

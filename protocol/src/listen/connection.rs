@@ -27,7 +27,8 @@ use tower::ServiceExt;
 use super::Limits;
 use super::admission::Seat;
 use super::stall::StallLimited;
-use crate::simple::{ApiError, HEALTH_PATH};
+use crate::request::ApiError;
+use crate::wire::simple::HEALTH_PATH;
 
 /// The most that HTTP or TLS buffers in one direction, and so the limit on a request's headers.
 const BUFFER_BYTES: usize = 32 << 10;

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::read_text;
 use crate::SetupError;
-use crate::secret::Secret;
+use crate::wire::secret::Secret;
 
 /// `[user]`: who may read a probe or a middleware.
 #[derive(Debug, Clone, Default, Deserialize)]

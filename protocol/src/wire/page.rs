@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::window::Window;
+use crate::wire::window::Window;
 
 pub const WINDOWS_PATH: &str = "/v1/windows";
 /// The longest name of a server or a location, in bytes.

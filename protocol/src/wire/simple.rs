@@ -1,18 +1,12 @@
 //! The simple API that probe and middleware answer, for `curl` and scripts.
 
-mod request;
-
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-pub use request::{
-    ApiError, ErrorBody, IDEMPOTENCY_KEY, JsonBody, PREFER, PageQuery, idempotency_key, preferred_wait,
-};
-
-use crate::anycast::Anycasts;
-use crate::secret::Secret;
-use crate::window::Rtt;
+use crate::wire::anycast::Anycasts;
+use crate::wire::secret::Secret;
+use crate::wire::window::Rtt;
 
 pub const PROBE_PORT: u16 = 8051;
 pub const MIDDLEWARE_PORT: u16 = 8052;
@@ -25,6 +19,17 @@ pub const PROBES_PATH: &str = "/probes";
 pub const DELETE_PROBES_PATH: &str = "/deleteProbes";
 pub const HEALTH_PATH: &str = "/healthz";
 pub const METRICS_PATH: &str = "/metrics";
+
+/// A probe answers a `DELETE /` that repeats the last one's key with the same traffic as before.
+pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+/// With `wait=SECONDS`, how long the caller will wait for an answer (RFC 7240, section 4.3).
+pub const PREFER: &str = "prefer";
+
+/// The body of every error: `{"error": "…"}`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub error: String,
+}
 
 /// A probe's answer to `GET /` and `DELETE /`. `T` lets it serialise clients from a compact form.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

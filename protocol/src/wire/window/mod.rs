@@ -15,7 +15,7 @@ pub use stats::{
     Transports,
 };
 
-use crate::anycast::{MAX_ANYCASTS, split_label};
+use crate::wire::anycast::{MAX_ANYCASTS, split_label};
 
 /// The most rows in one window. A probe with more memory than these need folds the rest.
 pub const MAX_ROWS: usize = 1_000_000;

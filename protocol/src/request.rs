@@ -10,24 +10,15 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::de::{self, DeserializeOwned, MapAccess, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value};
 
 use crate::one_line;
-use crate::page::DEFAULT_MAX_ROWS;
 use crate::settings::{MAX_TEXT_BYTES, decode_text, explain};
+use crate::wire::page::DEFAULT_MAX_ROWS;
+use crate::wire::simple::{ErrorBody, IDEMPOTENCY_KEY, PREFER};
 
-/// A probe answers a `DELETE /` that repeats the last one's key with the same traffic as before.
-pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
-/// With `wait=SECONDS`, how long the caller will wait for an answer (RFC 7240, section 4.3).
-pub const PREFER: &str = "prefer";
 const MAX_KEY_LEN: usize = 128;
-
-/// The body of every error: `{"error": "…"}`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ErrorBody {
-    pub error: String,
-}
 
 /// A refusal: an HTTP status, and one line with the cause and the cure.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
