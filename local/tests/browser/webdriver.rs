@@ -1,21 +1,25 @@
-//! Headless Chromium, through as much of the W3C WebDriver protocol as the tests need.
+//! Headless Chromium, driven from tests that are not async.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use catchment_testkit::{Process, program, wait_until};
-use reqwest::blocking::Client;
+use fantoccini::actions::{InputSource, MouseActions, PointerAction};
+use fantoccini::elements::Element;
+use fantoccini::error::CmdError;
+use fantoccini::wd::WebDriverCompatibleCommand;
+use fantoccini::{Client, ClientBuilder, Locator};
+use hyper_util::client::legacy::connect::HttpConnector;
+use reqwest::Method;
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use tokio::runtime::Runtime;
 use url::Url;
 
-/// The key under which the protocol names an element.
-const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
-const WIDE: u32 = 1280;
-const NARROW: u32 = 375;
+pub const WIDE: u32 = 1280;
+pub const NARROW: u32 = 375;
 const FLAGS: [&str; 11] = [
     "--headless",
     "--disable-gpu",
@@ -32,10 +36,24 @@ const FLAGS: [&str; 11] = [
 
 pub struct Browser {
     client: Client,
-    session: String,
+    runtime: Runtime,
     site: Url,
     _driver: Process,
     _profile: TempDir,
+}
+
+/// A command that ChromeDriver has beyond the standard: its path in the session, and its body.
+#[derive(Debug)]
+struct ChromeCommand(&'static str, Value);
+
+impl WebDriverCompatibleCommand for ChromeCommand {
+    fn endpoint(&self, driver: &Url, session: Option<&str>) -> Result<Url, url::ParseError> {
+        driver.join(&format!("session/{}/{}", session.unwrap_or_default(), self.0))
+    }
+
+    fn method_and_body(&self, _: &Url) -> (Method, Option<String>) {
+        (Method::POST, Some(self.1.to_string()))
+    }
 }
 
 impl Browser {
@@ -53,57 +71,55 @@ impl Browser {
         }
         let no_password_manager =
             json!({"credentials_enable_service": false, "profile.password_manager_leak_detection": false});
-        let capabilities = json!({"capabilities": {"alwaysMatch": {
+        let capabilities = json!({
             "goog:chromeOptions": {"binary": chromium, "args": flags, "prefs": no_password_manager},
             "goog:loggingPrefs": {"browser": "ALL"},
             "timeouts": {"implicit": 60_000},
-        }}});
-        let client = Client::builder().no_proxy().timeout(Duration::from_secs(300)).build().unwrap();
-        let session = format!("http://127.0.0.1:{port}/session");
-        let mut browser = Self { client, session, site, _driver: driver, _profile: profile };
-        let id = browser.command("", capabilities)["sessionId"].take();
-        browser.session = format!("{}/{}", browser.session, id.as_str().unwrap());
+        });
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let mut builder = ClientBuilder::new(HttpConnector::new());
+        builder.capabilities(serde_json::from_value(capabilities).unwrap());
+        let client = runtime.block_on(builder.connect(&format!("http://127.0.0.1:{port}"))).unwrap();
+        let browser = Self { client, runtime, site, _driver: driver, _profile: profile };
         browser.resize(WIDE);
         Some(browser)
     }
 
-    fn attempt(&self, path: &str, body: Value) -> Result<Value, Value> {
-        let response = self.client.post(format!("{}{path}", self.session)).json(&body).send().unwrap();
-        let worked = response.status().is_success();
-        let value = response.json::<Value>().unwrap()["value"].take();
-        if worked { Ok(value) } else { Err(value) }
+    #[track_caller]
+    fn run<T>(&self, command: impl Future<Output = Result<T, CmdError>>) -> T {
+        self.runtime.block_on(command).unwrap()
+    }
+
+    fn script(&self, script: &str, argument: &str) -> Result<Value, Box<CmdError>> {
+        Ok(self.runtime.block_on(self.client.execute(script, vec![argument.into()]))?)
     }
 
     #[track_caller]
-    fn command(&self, path: &str, body: Value) -> Value {
-        match self.attempt(path, body) {
-            Ok(value) => value,
-            Err(failure) => panic!("{path}: {}", failure["message"]),
-        }
-    }
-
-    fn script(&self, script: &str, argument: &str) -> Result<Value, Value> {
-        self.attempt("/execute/sync", json!({"script": script, "args": [argument]}))
-    }
-
     pub fn evaluate(&self, expression: &str) -> Value {
         self.script(&format!("return {expression}"), "").unwrap()
     }
 
     pub fn visit(&self, path: &str) {
-        self.command("/url", json!({"url": self.site.join(path).unwrap()}));
+        self.run(self.client.goto(self.site.join(path).unwrap().as_str()));
     }
 
-    /// The path of the first element that matches, once there is one.
+    /// The first element that matches, once there is one.
     #[track_caller]
-    fn find(&self, selector: &str) -> String {
-        let found = self.command("/element", json!({"using": "css selector", "value": selector}));
-        format!("/element/{}", found[ELEMENT].as_str().unwrap())
+    fn find(&self, selector: &str) -> Element {
+        self.run(self.client.find(Locator::Css(selector)))
     }
 
     #[track_caller]
     pub fn click(&self, selector: &str) {
-        self.command(&format!("{}/click", self.find(selector)), json!({}));
+        self.run(self.find(selector).click());
+    }
+
+    /// Rests the pointer on the middle of an element.
+    #[allow(dead_code)]
+    #[track_caller]
+    pub fn hover(&self, selector: &str) {
+        let step = PointerAction::MoveToElement { element: self.find(selector), duration: None, x: 0, y: 0 };
+        self.run(self.client.perform_actions(MouseActions::new("mouse".into()).then(step)));
     }
 
     /// Clicks a link or a button, and waits for the next page.
@@ -117,7 +133,7 @@ impl Browser {
     pub fn follow_and_agree(&self, selector: &str) {
         self.leave(|| {
             self.click(selector);
-            wait_until("the page asks", || self.attempt("/alert/accept", json!({})).ok());
+            wait_until("the page asks", || self.runtime.block_on(self.client.accept_alert()).ok());
         });
     }
 
@@ -133,8 +149,8 @@ impl Browser {
     #[track_caller]
     pub fn fill(&self, name: &str, text: &str) {
         let field = self.find(&format!("main [name='{name}']"));
-        self.command(&format!("{field}/clear"), json!({}));
-        self.command(&format!("{field}/value"), json!({"text": text}));
+        self.run(field.clear());
+        self.run(field.send_keys(text));
     }
 
     /// What the elements that match show, or hold if they are fields.
@@ -153,16 +169,18 @@ impl Browser {
 
     /// The errors since the last call. Violations of the content security policy are among them.
     pub fn console_errors(&self) -> Vec<String> {
-        let log = self.command("/se/log", json!({"type": "browser"}));
+        let log = self.run(self.client.issue_cmd(ChromeCommand("se/log", json!({"type": "browser"}))));
         let errors = log.as_array().unwrap().iter().filter(|entry| entry["level"] == "SEVERE");
         errors.map(|entry| entry["message"].as_str().unwrap().to_owned()).collect()
     }
 
-    fn devtools(&self, method: &str, parameters: Value) -> Value {
-        self.command("/goog/cdp/execute", json!({"cmd": method, "params": parameters}))
+    pub fn devtools(&self, method: &str, parameters: Value) -> Value {
+        let body = json!({"cmd": method, "params": parameters});
+        self.run(self.client.issue_cmd(ChromeCommand("goog/cdp/execute", body)))
     }
 
-    fn resize(&self, width: u32) {
+    /// [`NARROW`] also turns the dark theme on.
+    pub fn resize(&self, width: u32) {
         let metrics = json!({"width": width, "height": 720, "deviceScaleFactor": 1, "mobile": false});
         self.devtools("Emulation.setDeviceMetricsOverride", metrics);
         let scheme =
@@ -197,6 +215,6 @@ impl Drop for Browser {
             );
         }
         // Ending the driver alone would leave the browser running.
-        let _ = self.client.delete(&self.session).send();
+        let _ = self.runtime.block_on(self.client.clone().close());
     }
 }
