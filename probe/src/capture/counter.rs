@@ -192,8 +192,11 @@ impl Counter {
         self.watching_since_ns = time_ns;
     }
 
-    pub fn set_outage(&mut self, interfaces_down: Outage, time_ns: u64) {
-        self.watch_until(time_ns);
+    pub fn set_outage(&mut self, interfaces_down: Outage, clock_ns: impl FnOnce() -> u64) {
+        if interfaces_down == self.interfaces_down {
+            return;
+        }
+        self.watch_until(clock_ns());
         self.interfaces_down = interfaces_down;
         self.watch.had_outage |= interfaces_down != Outage::None;
     }

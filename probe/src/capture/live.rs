@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use tracing::{info, warn};
 
 use super::counter::Counter;
 use super::interfaces::{self, Interface, Notices};
-use super::socket::Socket;
+use super::socket::{Failure, Socket};
 pub use super::worker::DELIVERY;
 use super::worker::{SocketChange, Worker};
 use crate::config::Settings;
@@ -25,7 +25,12 @@ struct Watched {
     name: String,
     /// The interface's index while its sockets are open.
     open_index: Option<u32>,
+    failure: Failure,
     has_warned: bool,
+}
+
+fn failure_of(sockets: &[Socket]) -> Failure {
+    sockets.first().map(|socket| socket.failure.clone()).unwrap_or_default()
 }
 
 /// Interfaces that have been opened, and whose packets wait in the kernel.
@@ -59,17 +64,16 @@ pub fn open(settings: &Settings, buffer_bytes: usize) -> anyhow::Result<Opened> 
     let sockets = Vec::from_iter((0..settings.threads).map(|_| Vec::new()));
     let mut opened = Opened { watched: Vec::new(), sockets, notices: Notices::subscribe()? };
     for Interface { name, index, is_up, .. } in resolve(settings)? {
-        let mut sockets =
-            if is_up { Socket::open_all(&name, settings, buffer_bytes)? } else { Vec::new() }.into_iter();
+        let sockets = if is_up { Socket::open_all(&name, settings, buffer_bytes)? } else { Vec::new() };
+        let (failure, mut sockets) = (failure_of(&sockets), sockets.into_iter());
         opened.sockets.iter_mut().for_each(|own| own.push(sockets.next()));
-        opened.watched.push(Watched { name, open_index: is_up.then_some(index), has_warned: false });
+        opened.watched.push(Watched { name, open_index: is_up.then_some(index), failure, has_warned: false });
     }
     Ok(opened)
 }
 
 impl Opened {
     pub fn start(self, counters: Vec<Counter>, shared: Arc<Shared>) -> anyhow::Result<()> {
-        let (failure_sender, failures) = mpsc::channel();
         let Self { watched, sockets, notices } = self;
         for Watched { name, open_index, .. } in &watched {
             match open_index {
@@ -81,7 +85,7 @@ impl Opened {
             }
         }
         let (senders, receivers): (Vec<_>, Vec<_>) = counters.iter().map(|_| mpsc::channel()).unzip();
-        let mut watcher = Watcher { watched, workers: senders, failures, with_xdp: Vec::new(), shared };
+        let mut watcher = Watcher { watched, workers: senders, with_xdp: Vec::new(), shared };
         watcher.survey()?;
         for (at, ((mut counter, sockets), changes)) in
             counters.into_iter().zip(sockets).zip(receivers).enumerate()
@@ -89,8 +93,7 @@ impl Opened {
             if sockets.len() > 1 {
                 counter.decoder.expect_disorder();
             }
-            let worker =
-                Worker { counter, is_first: at == 0, sockets, changes, failures: failure_sender.clone() };
+            let worker = Worker { counter, is_first: at == 0, sockets, changes };
             thread::Builder::new().name(format!("capture-{at}")).spawn(move || worker.run())?;
         }
         thread::Builder::new().name("interfaces".into()).spawn(move || watcher.run(&notices))?;
@@ -101,7 +104,6 @@ impl Opened {
 struct Watcher {
     watched: Vec<Watched>,
     workers: Vec<Sender<SocketChange>>,
-    failures: Receiver<usize>,
     with_xdp: Vec<String>,
     shared: Arc<Shared>,
 }
@@ -110,7 +112,10 @@ impl Watcher {
     fn run(mut self, notices: &Notices) {
         let mut surveyed = Instant::now();
         while !self.shared.orders.stop.load(Acquire) {
-            if notices.wait(250) || surveyed.elapsed() >= SURVEY_EVERY {
+            let has_failure =
+                |watched: &Watched| watched.open_index.is_some() && watched.failure.has_happened();
+            if notices.wait(250) || self.watched.iter().any(has_failure) || surveyed.elapsed() >= SURVEY_EVERY
+            {
                 surveyed = Instant::now();
                 if let Err(error) = self.survey() {
                     warn!("{error:#}");
@@ -123,11 +128,11 @@ impl Watcher {
         if !self.shared.settings.mirror_port {
             self.shared.anycasts.set_own_addresses(interfaces::own_addresses()?);
         }
-        let (all, failed) = (interfaces::list()?, Vec::from_iter(self.failures.try_iter()));
+        let all = interfaces::list()?;
         for at in 0..self.watched.len() {
             let index = find(&self.watched[at].name, &all).filter(|now| now.is_up).map(|now| now.index);
             let open_index = self.watched[at].open_index;
-            if open_index.is_some() && (open_index != index || failed.contains(&at)) {
+            if open_index.is_some() && (open_index != index || self.watched[at].failure.has_happened()) {
                 self.close(at);
             }
             if self.watched[at].open_index.is_none() && index.is_some() {
@@ -167,7 +172,8 @@ impl Watcher {
         let watched = &mut self.watched[at];
         match Socket::open_all(&watched.name, &self.shared.settings, self.shared.budget.socket_bytes) {
             Ok(sockets) => {
-                (watched.open_index, watched.has_warned) = (index, false);
+                (watched.open_index, watched.failure, watched.has_warned) =
+                    (index, failure_of(&sockets), false);
                 self.send(at, sockets);
                 info!("capturing on {} again", self.watched[at].name);
             }

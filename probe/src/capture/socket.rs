@@ -1,6 +1,8 @@
 //! One libpcap capture: an interface, or one thread's share of it.
 
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, anyhow};
 use catchment_protocol::window::Health;
@@ -18,7 +20,18 @@ pub const BLOCK_TIMEOUT_MS: u16 = 20;
 /// The packets taken from one socket before the others, and the orders, get their turn.
 const TURN_PACKETS: usize = 4096;
 
+/// Whether any of the sockets that were opened together has failed.
+#[derive(Clone, Default)]
+pub struct Failure(Arc<AtomicBool>);
+
+impl Failure {
+    pub fn has_happened(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
 pub struct Socket {
+    pub failure: Failure,
     capture: Capture<Active>,
     link: Link,
     /// Until its fanout group was complete a socket got other threads' packets too. They are skipped.
@@ -40,7 +53,7 @@ fn explain(name: &str, error: &pcap::Error) -> anyhow::Error {
 }
 
 impl Socket {
-    fn open(name: &str, settings: &Settings, buffer_bytes: usize) -> anyhow::Result<Self> {
+    fn open(name: &str, settings: &Settings, buffer_bytes: usize, failure: Failure) -> anyhow::Result<Self> {
         let failed = |error| explain(name, &error);
         let inactive = Capture::from_device(name).map_err(failed)?.promisc(settings.mirror_port);
         let inactive = inactive.precision(Precision::Nano).timeout(BLOCK_TIMEOUT_MS.into());
@@ -51,13 +64,14 @@ impl Socket {
         let link = Link::from_number(capture.get_datalink().0 as u32)
             .with_context(|| format!("cannot capture on {name}"))?;
         capture.filter(&filter::expression(settings, link), true).map_err(failed)?;
-        Ok(Self { capture, link, skip_before_ns: 0, drops: (0, 0) })
+        Ok(Self { failure, capture, link, skip_before_ns: 0, drops: (0, 0) })
     }
 
     /// One socket for each thread. They join their group in order, so that on every interface the same
     /// flow goes to the same thread.
     pub fn open_all(name: &str, settings: &Settings, buffer_bytes: usize) -> anyhow::Result<Vec<Self>> {
-        let open = |_| Self::open(name, settings, buffer_bytes);
+        let failure = Failure::default();
+        let open = |_| Self::open(name, settings, buffer_bytes, failure.clone());
         let mut sockets = (0..settings.threads).map(open).collect::<anyhow::Result<Vec<_>>>()?;
         if sockets.len() > 1 {
             let mut group = None;
@@ -79,10 +93,13 @@ impl Socket {
     }
 
     /// Counts some of the waiting packets, and tells how many.
-    pub fn take_turn(&mut self, counter: &mut Counter) -> Result<usize, pcap::Error> {
+    ///
+    /// libpcap fails as soon as an interface is gone, but the kernel hands over the block with the last
+    /// packets only at its timeout. So a socket that has failed must be read on for that long.
+    pub fn take_turn(&mut self, counter: &mut Counter) -> usize {
         let (link, skip_before_ns) = (self.link, &mut self.skip_before_ns);
         let mut latest_ns = 0;
-        self.capture.dispatch(Some(TURN_PACKETS), |packet| {
+        let taken = self.capture.dispatch(Some(TURN_PACKETS), |packet| {
             let mut time_ns = packet.header.ts.tv_sec as u64 * NS_PER_S + packet.header.ts.tv_usec as u64;
             // A packet stamped before the clock stepped back must not open a window in the future.
             if time_ns > latest_ns {
@@ -98,7 +115,8 @@ impl Socket {
                     bytes: Cut::new(packet.data, packet.header.len as usize),
                 });
             }
-        })
+        });
+        taken.inspect_err(|_| self.failure.0.store(true, Relaxed)).unwrap_or(0)
     }
 
     pub fn report_drops(&mut self, health: &mut Health) {

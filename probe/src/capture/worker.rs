@@ -1,6 +1,6 @@
 //! A capture thread: its sockets in turn, and the clock when they are quiet.
 
-use std::sync::mpsc::{Receiver, Sender};
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use catchment_protocol::window::Health;
@@ -25,8 +25,6 @@ pub struct Worker {
     pub is_first: bool,
     pub sockets: Vec<Option<Socket>>,
     pub changes: Receiver<SocketChange>,
-    /// Takes the position of an interface whose socket failed.
-    pub failures: Sender<usize>,
 }
 
 impl Worker {
@@ -63,28 +61,24 @@ impl Worker {
 
     /// Tells whether any packet was waiting.
     fn take_turns(&mut self) -> bool {
-        let (before_ns, mut packets) = (clock_ns(), 0);
+        let before_ns = clock_ns();
         self.counter.read_clock(before_ns);
-        for at in 0..self.sockets.len() {
-            match self.sockets[at].as_mut().map(|socket| socket.take_turn(&mut self.counter)) {
-                Some(Ok(taken)) => packets += taken,
-                Some(Err(_)) => {
-                    self.replace(at, None);
-                    // The watcher is gone only when the probe stops.
-                    let _ = self.failures.send(at);
-                }
-                None => {}
-            }
-        }
+        let packets: usize =
+            self.sockets.iter_mut().flatten().map(|socket| socket.take_turn(&mut self.counter)).sum();
+        self.note_outage();
         if packets == 0 {
             self.counter.tick(before_ns.saturating_sub(DELIVERY.as_nanos() as u64));
         }
         packets > 0
     }
 
+    fn working_sockets(&self) -> impl Iterator<Item = &Socket> {
+        self.sockets.iter().flatten().filter(|socket| !socket.failure.has_happened())
+    }
+
     fn wait(&self) {
-        let sockets = self.sockets.iter().flatten();
-        let mut fds = Vec::from_iter(sockets.map(|socket| PollFd::new(socket.fd(), PollFlags::POLLIN)));
+        let mut fds =
+            Vec::from_iter(self.working_sockets().map(|socket| PollFd::new(socket.fd(), PollFlags::POLLIN)));
         // After an interruption or an error the sockets are simply tried again.
         let _ = poll(&mut fds, BLOCK_TIMEOUT_MS);
     }
@@ -99,9 +93,7 @@ impl Worker {
     fn replace(&mut self, at: usize, socket: Option<Socket>) {
         if let Some(old) = &mut self.sockets[at] {
             let started = Instant::now();
-            while old.take_turn(&mut self.counter).is_ok_and(|taken| taken > 0)
-                && started.elapsed() < LAST_READ
-            {}
+            while old.take_turn(&mut self.counter) > 0 && started.elapsed() < LAST_READ {}
             self.report_drops();
             self.counter.health().interface_outages += u64::from(self.is_first);
         }
@@ -110,11 +102,11 @@ impl Worker {
     }
 
     fn note_outage(&mut self) {
-        let outage = match self.sockets.iter().flatten().count() {
+        let outage = match self.working_sockets().count() {
             0 => Outage::All,
             open if open < self.sockets.len() => Outage::Some,
             _ => Outage::None,
         };
-        self.counter.set_outage(outage, clock_ns());
+        self.counter.set_outage(outage, clock_ns);
     }
 }

@@ -1,7 +1,8 @@
 //! Live capture by the real program, in network namespaces.
 
+use std::io::Write;
 use std::net::UdpSocket;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use catchment_probe::frames::{Query, tcp_exchange, udp};
@@ -233,5 +234,35 @@ fn an_xdp_program_brings_a_warning_and_marks_the_windows() {
         }
         probe.wait_for_line("counts may be incomplete");
         reader.pull_until("a window is marked", |reader| reader.sum().stats.health.xdp_interfaces > 0);
+    });
+}
+
+#[test]
+fn queries_still_in_the_kernels_ring_count_when_their_interface_is_deleted() {
+    if !have(&["nsenter"]) {
+        return;
+    }
+    in_network_namespace(|| {
+        let host = Host::here();
+        let far = host.neighbour();
+        let (probe, mut reader) = host.probe("interface = 'near'\nmirror_port = true\nthreads = 2");
+        for outages in 1..=3 {
+            host.run("ip neighbour replace 10.0.0.2 lladdr 02:00:00:00:00:02 dev near");
+            // Started ahead, it acts well before the kernel hands over a block that is not full.
+            let mut ip = host.command("ip -batch -").stdin(Stdio::piped()).spawn().unwrap();
+            reader.pull_until("a window is whole", |reader| {
+                reader.sum().stats.health.interface_outages == outages - 1
+                    && reader.windows.last().is_some_and(|window| !window.partial)
+            });
+            send_queries("10.0.0.2:53", 20);
+            ip.stdin.take().unwrap().write_all(b"link delete near\n").unwrap();
+            assert!(ip.wait().unwrap().success());
+            reader.pull_until("the outage shows", |reader| {
+                reader.sum().stats.health.interface_outages == outages
+            });
+            host.join(&far, "near", 0);
+        }
+        finish(probe, &mut reader);
+        assert_eq!((reader.queries(), reader.sum().stats.health.interface_outages), (60, 3));
     });
 }
