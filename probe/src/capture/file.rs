@@ -1,12 +1,13 @@
 //! Capture files as operators keep them: compressed or not, whole or cut short, under any name.
 
 use std::fs::File;
-use std::io::{self, Cursor, ErrorKind, Read};
+use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, bail, ensure};
 use catchment_protocol::SetupError;
 
+use super::compression::{decompressed, needs_more_memory};
 use super::records::{Damaged, MAX_RECORD_BYTES, Records};
 use crate::decode::Frame;
 
@@ -20,29 +21,6 @@ pub fn open(path: &Path) -> anyhow::Result<Box<dyn Read>> {
     }
     let file = File::open(path).map_err(|error| SetupError::file("read", path, &error))?;
     Ok(Box::new(file))
-}
-
-fn decompressed<'a>(mut input: impl Read + 'a, limit_bytes: usize) -> io::Result<Box<dyn Read + 'a>> {
-    let mut magic = Vec::new();
-    input.by_ref().take(6).read_to_end(&mut magic)?;
-    let input = Cursor::new(magic.clone()).chain(input);
-    Ok(match magic[..] {
-        [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(input)),
-        [0xfd, b'7', b'z', b'X', b'Z', 0] => {
-            let stream = liblzma::stream::Stream::new_stream_decoder(
-                limit_bytes as u64,
-                liblzma::stream::CONCATENATED,
-            )?;
-            Box::new(liblzma::read::XzDecoder::new_stream(input, stream))
-        }
-        // The second form is a skippable frame, with which pzstd starts.
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            let mut decoder = zstd::Decoder::new(input)?;
-            decoder.window_log_max(limit_bytes.ilog2().clamp(10, 30))?;
-            Box::new(decoder)
-        }
-        _ => Box::new(input),
-    })
 }
 
 /// Visits every frame of one capture. If the capture ends early, gives the reason, to be shown as a warning.
@@ -64,7 +42,7 @@ pub fn read_frames(
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
                 break Some("its compressed data is truncated".to_owned());
             }
-            Err(error) if error.to_string().contains("memory") => {
+            Err(error) if needs_more_memory(&error) => {
                 bail!(
                     "it cannot be decompressed within the memory budget; raise --memory, or decompress it first"
                 )

@@ -4,15 +4,18 @@ use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use anyhow::Context;
+use netlink_packet_core::{
+    NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, Parseable, ParseableParametrized,
+};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::link::{
+    LinkAttribute, LinkFlags, LinkHeader, LinkMessage, LinkMessageBuffer, LinkXdp, XdpAttached,
+};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{
     AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, send, socket,
 };
 
-const MESSAGE_HEADER_BYTES: usize = 16;
-const LINK_HEADER_BYTES: usize = 16;
-const IFLA_XDP: u16 = 43;
-const IFLA_XDP_ATTACHED: u16 = 2;
 const NO_NETLINK: &str = "cannot ask the kernel about interfaces; allow this service AF_NETLINK sockets";
 
 /// An interface as it is now.
@@ -25,29 +28,18 @@ pub struct Interface {
     pub has_xdp: bool,
 }
 
-fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
-    Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
-}
-
-fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    std::iter::from_fn(move || {
-        let [a, b, c, d] = *bytes.first_chunk()?;
-        let (len, kind) = (usize::from(u16::from_ne_bytes([a, b])), u16::from_ne_bytes([c, d]));
-        let value = bytes.get(4..len)?;
-        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
-        Some((kind & libc::NLA_TYPE_MASK as u16, value))
-    })
-}
-
+/// Only the attributes that are needed are parsed, since a newer kernel may have changed any other.
 fn parse_link(body: &[u8]) -> Option<Interface> {
-    let is_up = u32_at(body, 8)? & libc::IFF_UP as u32 != 0;
-    let mut interface = Interface { index: u32_at(body, 4)?, is_up, ..Interface::default() };
-    for (kind, value) in attributes(body.get(LINK_HEADER_BYTES..)?) {
-        if kind == libc::IFLA_IFNAME {
-            interface.name = String::from_utf8_lossy(value).trim_end_matches('\0').to_owned();
-        } else if kind == IFLA_XDP {
-            interface.has_xdp =
-                attributes(value).any(|(kind, mode)| kind == IFLA_XDP_ATTACHED && mode != [0]);
+    let message = LinkMessageBuffer::new_checked(&body).ok()?;
+    let LinkHeader { index, flags, interface_family, .. } = LinkHeader::parse(&message).ok()?;
+    let mut interface = Interface { index, is_up: flags.contains(LinkFlags::Up), ..Interface::default() };
+    let is_attached = |xdp: &LinkXdp| matches!(xdp, LinkXdp::Attached(mode) if *mode != XdpAttached::None);
+    let all = message.attributes().map_while(Result::ok);
+    for attribute in all.filter(|attribute| [libc::IFLA_IFNAME, libc::IFLA_XDP].contains(&attribute.kind())) {
+        match LinkAttribute::parse_with_param(&attribute, interface_family) {
+            Ok(LinkAttribute::IfName(name)) => interface.name = name,
+            Ok(LinkAttribute::Xdp(settings)) => interface.has_xdp = settings.iter().any(is_attached),
+            _ => {}
         }
     }
     Some(interface)
@@ -55,13 +47,13 @@ fn parse_link(body: &[u8]) -> Option<Interface> {
 
 /// Adds the interfaces in one datagram of a dump, and tells whether more will follow.
 pub fn parse_links(mut bytes: &[u8], interfaces: &mut Vec<Interface>) -> bool {
-    while let Some(len) = u32_at(bytes, 0).map(|len| len as usize) {
-        let Some(body) = bytes.get(MESSAGE_HEADER_BYTES..len) else { return false };
-        if u16::from_ne_bytes([bytes[4], bytes[5]]) != libc::RTM_NEWLINK {
+    while !bytes.is_empty() {
+        let message = NetlinkBuffer::new_checked(bytes).ok();
+        let Some(message) = message.filter(|message| message.message_type() == libc::RTM_NEWLINK) else {
             return false;
-        }
-        interfaces.extend(parse_link(body));
-        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        };
+        interfaces.extend(parse_link(message.payload()));
+        bytes = bytes.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
     }
     true
 }
@@ -73,10 +65,11 @@ fn route_socket(flags: SockFlag) -> anyhow::Result<OwnedFd> {
 
 pub fn list() -> anyhow::Result<Vec<Interface>> {
     let socket = route_socket(SockFlag::empty())?;
-    let mut request = [0; MESSAGE_HEADER_BYTES + LINK_HEADER_BYTES];
-    request[..4].copy_from_slice(&((MESSAGE_HEADER_BYTES + LINK_HEADER_BYTES) as u32).to_ne_bytes());
-    request[4..6].copy_from_slice(&libc::RTM_GETLINK.to_ne_bytes());
-    request[6..8].copy_from_slice(&((libc::NLM_F_REQUEST | libc::NLM_F_DUMP) as u16).to_ne_bytes());
+    let mut message = NetlinkMessage::from(RouteNetlinkMessage::GetLink(LinkMessage::default()));
+    message.header.flags = NLM_F_REQUEST | NLM_F_DUMP;
+    message.finalize();
+    let mut request = vec![0; message.buffer_len()];
+    message.serialize(&mut request);
     send(socket.as_raw_fd(), &request, MsgFlags::empty()).context(NO_NETLINK)?;
     let (mut interfaces, mut buffer) = (Vec::new(), vec![0; 32 << 10]);
     loop {

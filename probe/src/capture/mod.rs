@@ -1,5 +1,6 @@
 //! Where frames come from: interfaces, files or the caller, and the counter that each source drives.
 
+mod compression;
 pub mod counter;
 mod feed;
 pub mod file;

@@ -1,6 +1,13 @@
 //! The records of pcap and pcapng data, read in place from a buffer.
+//!
+//! `pcap-parser` reads the blocks that describe interfaces. Packets are read here, since it takes several
+//! times as long for each, and allocates for its options.
 
 use anyhow::{bail, ensure};
+use pcap_parser::{
+    EPB_MAGIC as PACKET, IDB_MAGIC as INTERFACE, SHB_MAGIC as SECTION, SPB_MAGIC as SIMPLE_PACKET,
+    parse_interfacedescriptionblock_be, parse_interfacedescriptionblock_le,
+};
 
 use crate::decode::{Cut, Frame, Link, NS_PER_S};
 
@@ -9,11 +16,7 @@ pub const MAX_RECORD_BYTES: usize = 1 << 20;
 const MAX_INTERFACES: usize = 4096;
 /// Windows start at 32-bit Unix times.
 const MAX_TIME_NS: u64 = u32::MAX as u64 * NS_PER_S;
-const SECTION: u32 = 0x0a0d_0d0a;
-const INTERFACE: u32 = 1;
 const OBSOLETE_PACKET: u32 = 2;
-const SIMPLE_PACKET: u32 = 3;
-const PACKET: u32 = 6;
 
 #[derive(Clone, Copy, Default)]
 struct Order {
@@ -149,7 +152,7 @@ impl Records {
             SECTION => self.interfaces.clear(),
             INTERFACE => {
                 ensure!(self.interfaces.len() < MAX_INTERFACES, "it has over {MAX_INTERFACES} interfaces");
-                self.interfaces.push(self.interface(body).ok_or(Damaged)?);
+                self.interfaces.push(self.interface(block).ok_or(Damaged)?);
             }
             PACKET | OBSOLETE_PACKET | SIMPLE_PACKET => {
                 let (interface, time_ns, bytes) = self.packet(kind, body).ok_or(Damaged)?;
@@ -162,25 +165,17 @@ impl Records {
         Ok(rest)
     }
 
-    fn interface(&self, body: &[u8]) -> Option<Interface> {
-        let link_number = self.order.u16(body, 0)?.into();
-        let link = Link::from_number(link_number).ok();
-        let mut interface = Interface { link_number, link, ticks_per_s: 1_000_000, offset_s: 0 };
-        let mut options = body.get(8..)?;
-        while let (Some(code @ 1..), Some(len)) = (self.order.u16(options, 0), self.order.u16(options, 2)) {
-            let value = options.get(4..4 + usize::from(len))?;
-            match (code, value) {
-                (9, &[power @ ..0x80]) => interface.ticks_per_s = 10u64.checked_pow(power.into())?,
-                (9, &[power]) => interface.ticks_per_s = 2u64.checked_pow(u32::from(power & 0x7f))?,
-                (14, _) if self.order.big_endian => {
-                    interface.offset_s = i64::from_be_bytes(*value.first_chunk()?)
-                }
-                (14, _) => interface.offset_s = i64::from_le_bytes(*value.first_chunk()?),
-                _ => {}
-            }
-            options = options.get(4 + value.len().next_multiple_of(4)..)?;
-        }
-        Some(interface)
+    fn interface(&self, block: &[u8]) -> Option<Interface> {
+        let is_big = self.order.big_endian;
+        let parse =
+            if is_big { parse_interfacedescriptionblock_be } else { parse_interfacedescriptionblock_le };
+        let (_, described) = parse(block).ok()?;
+        let link_number = described.linktype.0 as u32;
+        // The crate knows only powers of ten, and takes every offset for little-endian.
+        let base: u64 = if described.if_tsresol < 0x80 { 10 } else { 2 };
+        let ticks_per_s = base.checked_pow(u32::from(described.if_tsresol & 0x7f))?;
+        let offset_s = if is_big { described.if_tsoffset.swap_bytes() } else { described.if_tsoffset };
+        Some(Interface { link_number, link: Link::from_number(link_number).ok(), ticks_per_s, offset_s })
     }
 
     #[inline]

@@ -148,3 +148,20 @@ fn a_replay_longer_than_its_ring_waits_for_the_reader() {
     let other = replay(&[Trace::of_queries(1).save(folder.path(), "short")], "");
     assert_ne!(reader.cursor[..32], other.cursor[..32]);
 }
+
+#[test]
+fn a_dictionary_beyond_the_budget_is_refused_with_the_cure() {
+    let plain = Trace::of_queries(3).bytes;
+    let mut zstd = zstd::Encoder::new(Vec::new(), 1).unwrap();
+    zstd.window_log(27).unwrap();
+    zstd.write_all(&plain).and_then(|()| zstd.flush()).unwrap();
+    // The block header of an xz stream names its dictionary, here as 1 GiB, and ends in its checksum.
+    let (mut xz, mut checksum) = (liblzma::encode_all(&plain[..], 1).unwrap(), flate2::Crc::new());
+    xz[16] = 36;
+    checksum.update(&xz[12..20]);
+    xz[20..24].copy_from_slice(&checksum.sum().to_le_bytes());
+    for bytes in [zstd.finish().unwrap(), xz] {
+        let (output, error) = read_from_stdin(&bytes);
+        assert!(!output.status.success() && error.contains("raise --memory"), "{error}");
+    }
+}
