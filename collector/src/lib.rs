@@ -3,21 +3,28 @@
 pub mod access;
 pub mod alert;
 pub mod analysis;
+mod blocking;
 pub mod cli;
+mod collector;
+mod control;
+mod database;
 pub mod enrich;
 mod error;
 pub mod export;
 pub mod fleet;
+mod model;
 pub mod pull;
 pub mod query;
 mod service;
 pub mod settings;
+mod storage;
 pub mod store;
 pub mod time;
+mod traffic;
 pub mod web;
 
+pub use collector::Collector;
 pub use error::{Error, Result};
-pub use service::Collector;
 
 /// The guard of a lock. A panic aborts the program, so none is ever left poisoned.
 fn held<G>(lock: std::sync::LockResult<G>) -> G {

@@ -6,14 +6,14 @@ use std::path::PathBuf;
 use catchment_protocol::listen::{Limits, Listener};
 use catchment_protocol::settings::Tls;
 use catchment_protocol::simple::COLLECTOR_PORT;
-use catchment_protocol::tls::{ClientCertificate, Trust};
+use catchment_protocol::tls::Trust;
 use catchment_protocol::window::MAX_ROWS;
 use serde::Deserialize;
 
 use crate::enrich::{Privacy, PrivacySettings};
 use crate::export::ExportSettings;
-use crate::store::Retention;
-use crate::web::WebSettings;
+pub use crate::pull::{PullSettings, StorageSettings};
+use crate::traffic::Retention;
 use crate::{Error, Result};
 
 /// The settings file.
@@ -59,49 +59,29 @@ impl Default for GeneralSettings {
     }
 }
 
-/// `[pull]`.
+/// `[web]`.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
-pub struct PullSettings {
-    /// The most healthy locations that are read at once, and again the most failing ones.
-    pub concurrency: usize,
-    /// PEM files, for locations that ask for a client certificate.
-    pub client_certificate: Option<PathBuf>,
-    pub client_key: Option<PathBuf>,
+pub struct WebSettings {
+    /// How long a sign-in lasts.
+    pub session_hours: u32,
+    /// All requests come through a proxy that speaks HTTPS and appends to `X-Forwarded-For`.
+    pub behind_https_proxy: bool,
 }
 
-impl Default for PullSettings {
+impl Default for WebSettings {
     fn default() -> Self {
-        Self { concurrency: 32, client_certificate: None, client_key: None }
+        Self { session_hours: 168, behind_https_proxy: false }
     }
 }
 
-impl PullSettings {
-    pub fn client_certificate(&self) -> Option<ClientCertificate> {
-        Some(ClientCertificate {
-            certificate: self.client_certificate.clone()?,
-            key: self.client_key.clone()?,
-        })
-    }
-}
-
-/// `[storage]`.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct StorageSettings {
-    /// Above this, a window's smallest clients fold into rows by ASN and country before it is stored.
-    pub max_rows_per_window: usize,
-    /// The same for the documents that a window gives.
-    pub max_documents_per_window: usize,
-    /// Clients and networks whose RTT estimate is kept in memory.
-    pub max_rtt_estimates: usize,
-}
-
-impl Default for StorageSettings {
-    fn default() -> Self {
-        Self { max_rows_per_window: 50_000, max_documents_per_window: 20_000, max_rtt_estimates: 900_000 }
+impl WebSettings {
+    pub fn validate(&self) -> Result<()> {
+        if !(1..=8_760).contains(&self.session_hours) {
+            return Err(Error::invalid("web.session_hours", "must be from 1 to 8760"));
+        }
+        Ok(())
     }
 }
 

@@ -9,8 +9,8 @@ use catchment_protocol::secret::Secret;
 use tokio::sync::Semaphore;
 
 use super::{Role, digest, password};
-use crate::store::Store;
-use crate::store::accounts::Token;
+use crate::control::accounts::Token;
+use crate::storage::Storage;
 use crate::{Error, Result, time};
 
 const START_UP_TOKEN: &str = "start-up token";
@@ -55,7 +55,7 @@ impl From<Error> for Refusal {
 }
 
 pub(crate) struct Gate {
-    store: Store,
+    store: Storage,
     start_up_tokens: Vec<Secret>,
     session_s: i64,
     /// Apart, so that a script with a revoked token does not keep its owner from signing in.
@@ -65,7 +65,7 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    pub fn new(store: Store, start_up_tokens: Vec<Secret>, session_s: i64) -> Self {
+    pub fn new(store: Storage, start_up_tokens: Vec<Secret>, session_s: i64) -> Self {
         Self {
             store,
             start_up_tokens,
@@ -77,7 +77,7 @@ impl Gate {
     }
 
     pub async fn by_token(&self, token: &str, peer: IpAddr) -> Result<Viewer, Refusal> {
-        if let Some(stored) = self.store.token(&digest(token)).await? {
+        if let Some(stored) = self.store.control.token(&digest(token)).await? {
             self.note_use(&stored);
             return Ok(Viewer {
                 name: format!("token {}", stored.name),
@@ -90,7 +90,8 @@ impl Gate {
     }
 
     pub async fn by_session(&self, cookie: &str) -> Result<Viewer, Refusal> {
-        let session = self.store.session(&digest(cookie), time::now()).await?.ok_or(Refusal::Wrong)?;
+        let session =
+            self.store.control.session(&digest(cookie), time::now()).await?.ok_or(Refusal::Wrong)?;
         let csrf = Some(hex::encode(digest(&format!("csrf {cookie}"))).into());
         if let Some((name, role)) = session.user.zip(session.role) {
             return Ok(Viewer { name, role, is_user: true, csrf });
@@ -111,7 +112,7 @@ impl Gate {
     /// Opens a session with a password, and returns its cookie.
     pub async fn sign_in(&self, name: &str, password: &Secret, peer: IpAddr) -> Result<Secret, Refusal> {
         self.password_failures.begin(peer, Instant::now()).map_err(Refusal::Wait)?;
-        let account = self.store.account(name.trim()).await?;
+        let account = self.store.control.account(name.trim()).await?;
         let right =
             password::verify(password, account.as_ref().map(|account| &*account.password_hash)).await?;
         let Some(account) = account.filter(|_| right) else {
@@ -121,7 +122,7 @@ impl Gate {
         self.password_failures.succeeded(peer);
         let cookie = self.open_session(Some(&account.name), None).await?;
         // A reset while the old password was being checked must end this session too.
-        if self.store.account(&account.name).await? != Some(account) {
+        if self.store.control.account(&account.name).await? != Some(account) {
             self.sign_out(cookie.expose()).await?;
             return Err(Refusal::Wrong);
         }
@@ -129,12 +130,13 @@ impl Gate {
     }
 
     pub async fn sign_out(&self, cookie: &str) -> Result<()> {
-        self.store.remove_session(&digest(cookie)).await
+        self.store.control.remove_session(&digest(cookie)).await
     }
 
     async fn open_session(&self, user: Option<&str>, link_digest: Option<&[u8]>) -> Result<Secret> {
         let cookie = Secret::random();
         self.store
+            .control
             .add_session(&digest(cookie.expose()), user, link_digest, time::now() + self.session_s)
             .await?;
         Ok(cookie)
@@ -142,7 +144,7 @@ impl Gate {
 
     /// Keyed, because a start-up token may be weak and the database may be copied.
     fn link_digest(&self, token: &str) -> Vec<u8> {
-        self.store.vault().derive(&format!("link {token}")).into()
+        self.store.control.vault().derive(&format!("link {token}")).into()
     }
 
     fn check_start_up_token(&self, token: &str, peer: IpAddr) -> Result<(), Refusal> {
@@ -165,7 +167,7 @@ impl Gate {
         if let Some(turn) = self.noting_use.clone().try_acquire_owned().ok().filter(|_| due) {
             let (store, name) = (self.store.clone(), token.name.clone());
             tokio::spawn(async move {
-                if let Err(error) = store.note_token_use(&name).await {
+                if let Err(error) = store.control.note_token_use(&name).await {
                     tracing::debug!(%error, "cannot note the use of a token");
                 }
                 drop(turn);

@@ -11,13 +11,13 @@ pub(crate) use gate::{Gate, Refusal, Viewer};
 pub use tokens::{create_token, revoke_token};
 pub use users::{put_user, remove_user};
 
-pub use crate::store::accounts::Role;
+pub use crate::control::accounts::Role;
 use crate::{Error, Result};
 
 const MAX_NAME_CHARS: usize = 64;
 
 /// Whom the log of changes names for a command, as in
-/// `store.record_change(&access::command_line_actor(), "fleet_applied", detail)`.
+/// `store.control.record_change(&access::command_line_actor(), "fleet_applied", detail)`.
 pub fn command_line_actor() -> String {
     let account = ["SUDO_USER", "USER"].into_iter().find_map(|name| std::env::var(name).ok());
     account.map_or_else(|| "command line".into(), |account| format!("command line ({account})"))

@@ -3,31 +3,31 @@
 use catchment_protocol::secret::Secret;
 
 use super::{Role, digest, valid_name};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::{Error, Result};
 
 /// Lets people and secret scanners tell what a stray token is for.
 const PREFIX: &str = "catchment_";
 
 /// Returns the secret, which is not stored and cannot be shown again.
-pub async fn create_token(store: &Store, actor: &str, name: &str, role: Role) -> Result<Secret> {
+pub async fn create_token(store: &Storage, actor: &str, name: &str, role: Role) -> Result<Secret> {
     let name = valid_name(name)?;
     let secret = Secret::new(format!("{PREFIX}{}", Secret::random().expose()));
-    if !store.add_token(name, role, &digest(secret.expose()), actor).await? {
+    if !store.control.add_token(name, role, &digest(secret.expose()), actor).await? {
         return Err(Error::invalid(
             "name",
             format!("there is a token {name} already; revoke it, or choose another name"),
         ));
     }
-    store.record_change(actor, "token_created", &format!("{name}, {role}")).await?;
+    store.control.record_change(actor, "token_created", &format!("{name}, {role}")).await?;
     Ok(secret)
 }
 
 /// Takes effect with the next request. It is [`Error::NotFound`] if there is no such token.
-pub async fn revoke_token(store: &Store, actor: &str, name: &str) -> Result<()> {
+pub async fn revoke_token(store: &Storage, actor: &str, name: &str) -> Result<()> {
     let name = valid_name(name)?;
-    if !store.remove_token(name).await? {
+    if !store.control.remove_token(name).await? {
         return Err(Error::NotFound(format!("there is no token {name}")));
     }
-    store.record_change(actor, "token_revoked", name).await
+    store.control.record_change(actor, "token_revoked", name).await
 }

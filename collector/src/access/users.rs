@@ -3,27 +3,27 @@
 use catchment_protocol::secret::Secret;
 
 use super::{Role, password, valid_name};
-use crate::store::Store;
-use crate::store::accounts::Account;
+use crate::control::accounts::Account;
+use crate::storage::Storage;
 use crate::{Error, Result};
 
 /// Makes a user be as given, and tells whether that changed anything. What is left out is kept; a new
 /// user needs both a role and a password.
 pub async fn put_user(
-    store: &Store,
+    store: &Storage,
     actor: &str,
     name: &str,
     role: Option<Role>,
     password: Option<&Secret>,
 ) -> Result<bool> {
     let name = valid_name(name)?;
-    let Some(before) = store.account(name).await? else {
+    let Some(before) = store.control.account(name).await? else {
         let missing =
             |field| Error::invalid(field, format!("is needed, because there is no user {name} yet"));
         let role = role.ok_or_else(|| missing("role"))?;
         let password_hash = password::hash(password.ok_or_else(|| missing("password"))?).await?;
-        store.put_account(None, &Account { name: name.into(), role, password_hash }).await?;
-        store.record_change(actor, "user_added", &format!("{name}, {role}")).await?;
+        store.control.put_account(None, &Account { name: name.into(), role, password_hash }).await?;
+        store.control.record_change(actor, "user_added", &format!("{name}, {role}")).await?;
         return Ok(true);
     };
     let (mut account, mut changes) = (before.clone(), Vec::new());
@@ -38,19 +38,19 @@ pub async fn put_user(
         changes.push(("password_changed", account.name.clone()));
     }
     if !changes.is_empty() {
-        store.put_account(Some(&before), &account).await?;
+        store.control.put_account(Some(&before), &account).await?;
     }
     for (action, detail) in &changes {
-        store.record_change(actor, action, detail).await?;
+        store.control.record_change(actor, action, detail).await?;
     }
     Ok(!changes.is_empty())
 }
 
 /// Removes a user with their sessions. It is [`Error::NotFound`] if there is none.
-pub async fn remove_user(store: &Store, actor: &str, name: &str) -> Result<()> {
+pub async fn remove_user(store: &Storage, actor: &str, name: &str) -> Result<()> {
     let name = valid_name(name)?;
-    if !store.remove_account(name).await? {
+    if !store.control.remove_account(name).await? {
         return Err(Error::NotFound(format!("there is no user {name}")));
     }
-    store.record_change(actor, "user_removed", name).await
+    store.control.record_change(actor, "user_removed", name).await
 }

@@ -2,8 +2,8 @@
 
 use super::{Alert, Resolution, Status, silence};
 use crate::Result;
-use crate::store::Store;
-use crate::store::alerts::Told;
+use crate::control::alerts::Told;
+use crate::storage::Storage;
 use crate::time::HOUR_S;
 
 /// Nobody is woken for minutes older than this, such as those of a replayed capture.
@@ -16,12 +16,12 @@ pub(super) fn is_current(alert: &Alert, judged_until: Option<i64>, now: i64) -> 
 
 /// Queues what has not been told, and returns whether there was any. An alert that outlasts its silence is
 /// told then, and whoever heard that an alert fired hears that it resolved.
-pub(super) async fn due(store: &Store, judged_until: Option<i64>, now: i64) -> Result<bool> {
-    let untold = store.untold_alerts().await?;
+pub(super) async fn due(store: &Storage, judged_until: Option<i64>, now: i64) -> Result<bool> {
+    let untold = store.control.untold_alerts().await?;
     if untold.is_empty() {
         return Ok(false);
     }
-    let silences = store.silences(now).await?;
+    let silences = store.control.silences(now).await?;
     let mut queued = false;
     for (alert, told) in untold {
         let silenced = silence::cover(&silences, &alert);
@@ -38,7 +38,7 @@ pub(super) async fn due(store: &Store, judged_until: Option<i64>, now: i64) -> R
             (Status::Resolved, _) => (vec![alert.clone()], Told::All),
         };
         queued |= !messages.is_empty();
-        store.tell(alert.id, told, &messages, now).await?;
+        store.control.tell(alert.id, told, &messages, now).await?;
     }
     Ok(queued)
 }

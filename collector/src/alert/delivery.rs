@@ -1,7 +1,6 @@
 //! Working off each receiver's queue, in order, and keeping Alertmanagers up to date.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
@@ -10,11 +9,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::metrics::Outcome;
 use super::send::{self, Failure};
-use super::{ReceiverKind, announce, silence};
-use crate::store::alerts::StoredReceiver;
-use crate::store::events::NewEvent;
+use super::{Alerts, ReceiverKind, announce, silence};
+use crate::Result;
+use crate::control::Control;
+use crate::control::alerts::StoredReceiver;
+use crate::control::events::NewEvent;
 use crate::time::{self, DAY_S};
-use crate::{Collector, Result};
 
 const POLL: Duration = Duration::from_secs(1);
 const MAX_BACKOFF_S: i64 = 120;
@@ -23,14 +23,14 @@ const GIVE_UP_S: i64 = DAY_S;
 const REPEAT: Duration = Duration::from_secs(60);
 
 /// Each receiver has a task of its own, so that one which hangs delays no other.
-pub(super) async fn run(collector: Arc<Collector>, stop: CancellationToken) {
+pub(super) async fn run(control: Control, alerts: Alerts, stop: CancellationToken) {
     let mut tasks = HashMap::<i64, JoinHandle<()>>::new();
     let mut repeated = HashMap::<i64, Instant>::new();
     while !stop.is_cancelled() {
         tasks.retain(|_, task| !task.is_finished());
         repeated.retain(|_, at| at.elapsed() < REPEAT);
         // A failing database is reported by the judge, which reads it as often.
-        for receiver in collector.store.receivers().await.unwrap_or_default() {
+        for receiver in control.receivers().await.unwrap_or_default() {
             let backing_off = (1..=MAX_BACKOFF_S).contains(&(receiver.retry_at - time::now()));
             let repeat =
                 receiver.settings.kind == ReceiverKind::Alertmanager && !repeated.contains_key(&receiver.id);
@@ -40,11 +40,13 @@ pub(super) async fn run(collector: Arc<Collector>, stop: CancellationToken) {
             if repeat {
                 repeated.insert(receiver.id, Instant::now());
             }
-            let (id, sender) =
-                (receiver.id, Sender { collector: collector.clone(), receiver, stop: stop.clone() });
+            let (id, sender) = (
+                receiver.id,
+                Sender { control: control.clone(), alerts: alerts.clone(), receiver, stop: stop.clone() },
+            );
             tasks.insert(id, tokio::spawn(sender.run(repeat)));
         }
-        stop.run_until_cancelled(tokio::time::timeout(POLL, collector.alerts.queued.notified())).await;
+        stop.run_until_cancelled(tokio::time::timeout(POLL, alerts.queued.notified())).await;
     }
     for task in tasks.into_values() {
         let _ = task.await;
@@ -52,7 +54,8 @@ pub(super) async fn run(collector: Arc<Collector>, stop: CancellationToken) {
 }
 
 struct Sender {
-    collector: Arc<Collector>,
+    control: Control,
+    alerts: Alerts,
     receiver: StoredReceiver,
     stop: CancellationToken,
 }
@@ -72,22 +75,23 @@ impl Sender {
 
     /// Returns whether the queue is empty. Stopping lets a request finish, so that it is not sent twice.
     async fn work_off_queue(&mut self) -> Result<bool> {
-        let collector = self.collector.clone();
-        let store = &collector.store;
-        let expired = store.delete_notifications_before(self.receiver.id, time::now() - GIVE_UP_S).await?;
+        let control = self.control.clone();
+        let expired = control.delete_notifications_before(self.receiver.id, time::now() - GIVE_UP_S).await?;
         if expired > 0 {
             self.dropped(expired, "they waited for a day").await?;
         }
         while !self.stop.is_cancelled() {
-            let Some((id, alert)) = store.next_notification(self.receiver.id).await? else { return Ok(true) };
+            let Some((id, alert)) = control.next_notification(self.receiver.id).await? else {
+                return Ok(true);
+            };
             match send::notify(&self.receiver.settings, &alert, time::now()).await {
                 Ok(()) => {
-                    store.delete_notification(id).await?;
-                    collector.alerts.metrics.count(Outcome::Delivered, 1);
+                    control.delete_notification(id).await?;
+                    self.alerts.metrics.count(Outcome::Delivered, 1);
                     self.succeeded().await?;
                 }
                 Err(failure) if failure.is_final => {
-                    store.delete_notification(id).await?;
+                    control.delete_notification(id).await?;
                     self.dropped(1, &failure.message).await?;
                     self.failed(failure).await?;
                     break;
@@ -102,9 +106,9 @@ impl Sender {
     }
 
     async fn repeat_firing(&mut self) -> Result<()> {
-        let (store, now) = (&self.collector.store, time::now());
-        let (silences, judged_until) = (store.silences(now).await?, store.alerts_judged_until().await?);
-        let mut firing = store.firing_alerts().await?;
+        let (control, now) = (&self.control, time::now());
+        let (silences, judged_until) = (control.silences(now).await?, control.alerts_judged_until().await?);
+        let mut firing = control.firing_alerts().await?;
         firing.retain(|alert| {
             alert.severity >= self.receiver.settings.min_severity
                 && announce::is_current(alert, judged_until, now)
@@ -120,7 +124,7 @@ impl Sender {
     }
 
     async fn succeeded(&mut self) -> Result<()> {
-        self.collector.store.note_delivery(self.receiver.id, time::now()).await?;
+        self.control.note_delivery(self.receiver.id, time::now()).await?;
         if std::mem::take(&mut self.receiver.failures) > 0 {
             self.record("receiver_recovered", format!("Alerts reach {} again.", self.receiver.name)).await?;
         }
@@ -130,8 +134,8 @@ impl Sender {
     async fn failed(&self, Failure { message, .. }: Failure) -> Result<()> {
         let StoredReceiver { name, failures, .. } = &self.receiver;
         let backoff_s = (1 << (*failures).min(8)).min(MAX_BACKOFF_S);
-        self.collector.store.note_failure(&self.receiver, &message, time::now() + backoff_s).await?;
-        self.collector.alerts.metrics.count(Outcome::Failed, 1);
+        self.control.note_failure(&self.receiver, &message, time::now() + backoff_s).await?;
+        self.alerts.metrics.count(Outcome::Failed, 1);
         if *failures == 0 {
             self.record("receiver_failed", format!("Alerts do not reach {name}: {message}")).await?;
         }
@@ -139,15 +143,14 @@ impl Sender {
     }
 
     async fn dropped(&self, count: u64, why: &str) -> Result<()> {
-        self.collector.alerts.metrics.count(Outcome::Dropped, count);
+        self.alerts.metrics.count(Outcome::Dropped, count);
         let message = format!("{count} notification(s) for {} were given up: {why}", self.receiver.name);
         self.record("notifications_dropped", message).await
     }
 
     async fn record(&self, kind: &'static str, message: String) -> Result<()> {
         tracing::warn!(kind, "{message}");
-        self.collector
-            .store
+        self.control
             .record_event(&NewEvent { kind, location: None, server: None, message }, time::now())
             .await
     }

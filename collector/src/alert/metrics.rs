@@ -10,7 +10,7 @@ use prometheus_client::registry::Registry;
 
 use super::{Kind, silence};
 use crate::Result;
-use crate::store::Store;
+use crate::storage::Storage;
 
 type Label = [(&'static str, &'static str); 1];
 
@@ -74,8 +74,8 @@ impl AlertMetrics {
         self.notifications.get_or_create(&[("outcome", outcome)]).inc_by(count);
     }
 
-    pub async fn refresh(&self, store: &Store, judged_until: Option<i64>, now: i64) -> Result<()> {
-        let (firing, silences) = (store.firing_alerts().await?, store.silences(now).await?);
+    pub async fn refresh(&self, store: &Storage, judged_until: Option<i64>, now: i64) -> Result<()> {
+        let (firing, silences) = (store.control.firing_alerts().await?, store.control.silences(now).await?);
         let (silenced, heard): (Vec<_>, Vec<_>) =
             firing.iter().partition(|alert| silence::cover(&silences, alert));
         for kind in Kind::ALL {
@@ -84,7 +84,7 @@ impl AlertMetrics {
         }
         self.silenced.set(silenced.len() as i64);
         self.judged_until.set(judged_until.unwrap_or(0));
-        self.queued.set(store.queued_notifications().await?);
+        self.queued.set(store.control.queued_notifications().await?);
         Ok(())
     }
 }

@@ -9,7 +9,6 @@ mod arrivals;
 mod delivery;
 mod judge;
 mod metrics;
-mod model;
 mod receiver;
 pub mod rules;
 mod send;
@@ -22,29 +21,33 @@ use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-pub use model::{Alert, Finding, Kind, NameEvidence, NetworkEvidence, Resolution, Severity, Status};
-pub use receiver::{Receiver, ReceiverKind, ReceiverSettings, put_receiver, receivers, remove_receiver};
+pub use receiver::{Receiver, put_receiver, receivers, remove_receiver};
 pub use send::test_receiver;
 pub use settings::AlertSettings;
 pub(crate) use settings::THRESHOLDS;
-pub use silence::{NewSilence, Silence, add_silence, end_silence};
+pub use silence::{NewSilence, add_silence, end_silence};
 
 use self::metrics::AlertMetrics;
-use crate::store::Store;
-pub use crate::store::alerts::AlertFilter;
-use crate::{Collector, Error, Result, time};
+pub use crate::control::alerts::{
+    Alert, AlertFilter, Finding, Kind, NameEvidence, NetworkEvidence, ReceiverKind, ReceiverSettings,
+    Resolution, Severity, Silence, Status,
+};
+use crate::pull::Puller;
+use crate::storage::Storage;
+use crate::{Error, Result, time};
 
 const SETTING: &str = "alerts";
 
 /// The alerts of a running collector.
+#[derive(Clone)]
 pub struct Alerts {
-    metrics: AlertMetrics,
-    queued: Notify,
+    metrics: Arc<AlertMetrics>,
+    queued: Arc<Notify>,
 }
 
 impl Alerts {
-    pub(crate) async fn open(store: &Store, registry: &mut Registry) -> Result<Self> {
-        let alerts = Self { metrics: AlertMetrics::register(registry), queued: Notify::new() };
+    pub(crate) async fn open(store: &Storage, registry: &mut Registry) -> Result<Self> {
+        let alerts = Self { metrics: Arc::new(AlertMetrics::register(registry)), queued: Arc::default() };
         alerts.recount(store).await?;
         Ok(alerts)
     }
@@ -55,41 +58,52 @@ impl Alerts {
     }
 
     /// Makes a new or ended silence show in that count at once.
-    pub(crate) async fn recount(&self, store: &Store) -> Result<()> {
-        self.metrics.refresh(store, store.alerts_judged_until().await?, time::now()).await
+    pub(crate) async fn recount(&self, store: &Storage) -> Result<()> {
+        self.metrics.refresh(store, store.control.alerts_judged_until().await?, time::now()).await
     }
 }
 
-pub(crate) async fn run(collector: Arc<Collector>, stop: CancellationToken) {
-    tokio::join!(judge::run(collector.clone(), stop.clone()), delivery::run(collector, stop));
+/// What judging works with.
+#[derive(Clone)]
+pub(crate) struct AlertParts {
+    pub store: Storage,
+    pub puller: Arc<Puller>,
+    pub alerts: Alerts,
+    /// How long resolved alerts are kept.
+    pub kept_days: u16,
 }
 
-pub async fn settings(store: &Store) -> Result<AlertSettings> {
-    Ok(store.setting(SETTING).await?.unwrap_or_default())
+pub(crate) async fn run(parts: AlertParts, stop: CancellationToken) {
+    let delivery = delivery::run(parts.store.control.clone(), parts.alerts.clone(), stop.clone());
+    tokio::join!(judge::run(parts, stop), delivery);
+}
+
+pub async fn settings(store: &Storage) -> Result<AlertSettings> {
+    Ok(store.control.setting(SETTING).await?.unwrap_or_default())
 }
 
 /// Replaces the settings, which apply from the next minute.
-pub async fn configure(store: &Store, settings: &AlertSettings) -> Result<()> {
+pub async fn configure(store: &Storage, settings: &AlertSettings) -> Result<()> {
     settings.validate()?;
-    store.save_setting(SETTING, settings).await
+    store.control.save_setting(SETTING, settings).await
 }
 
 /// Matching alerts, the newest first.
-pub async fn list(store: &Store, filter: &AlertFilter, limit: u32) -> Result<Vec<Alert>> {
-    let mut alerts = store.alerts(filter, limit).await?;
+pub async fn list(store: &Storage, filter: &AlertFilter, limit: u32) -> Result<Vec<Alert>> {
+    let mut alerts = store.control.alerts(filter, limit).await?;
     mark_silenced(store, &mut alerts).await?;
     Ok(alerts)
 }
 
-pub async fn get(store: &Store, id: i64) -> Result<Alert> {
+pub async fn get(store: &Storage, id: i64) -> Result<Alert> {
     let mut alert =
-        store.alert(id).await?.ok_or_else(|| Error::NotFound(format!("there is no alert {id}")))?;
+        store.control.alert(id).await?.ok_or_else(|| Error::NotFound(format!("there is no alert {id}")))?;
     mark_silenced(store, std::slice::from_mut(&mut alert)).await?;
     Ok(alert)
 }
 
-async fn mark_silenced(store: &Store, alerts: &mut [Alert]) -> Result<()> {
-    let silences = store.silences(time::now()).await?;
+async fn mark_silenced(store: &Storage, alerts: &mut [Alert]) -> Result<()> {
+    let silences = store.control.silences(time::now()).await?;
     for alert in alerts {
         alert.silenced = alert.status == Status::Firing && silence::cover(&silences, alert);
     }

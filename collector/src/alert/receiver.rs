@@ -2,48 +2,18 @@
 
 use catchment_protocol::link::is_loopback_host;
 use catchment_protocol::secret::Secret;
-use catchment_protocol::tls::Fingerprint;
 use chrono::{DateTime, Utc};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use url::Url;
 use utoipa::ToSchema;
 
-use super::Severity;
-use crate::store::Store;
+use super::{ReceiverKind, ReceiverSettings, Severity};
+use crate::storage::Storage;
 use crate::{Error, Result};
 
 const MAX_RECEIVERS: usize = 32;
 const MAX_NAME_LEN: usize = 64;
 const MAX_SECRET_LEN: usize = 4_096;
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum ReceiverKind {
-    #[default]
-    Webhook,
-    Alertmanager,
-}
-
-/// Where and how to send. It is stored encrypted, and never shown again in full.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct ReceiverSettings {
-    pub kind: ReceiverKind,
-    /// It may hold a user and password. If it is left out, the saved URL and token are kept.
-    #[schema(value_type = Option<String>, write_only)]
-    pub url: Option<Secret>,
-    /// Sent as a bearer token.
-    #[schema(value_type = Option<String>, write_only)]
-    pub token: Option<Secret>,
-    /// The SHA-256 fingerprint of a certificate to trust instead of the system's roots.
-    #[schema(value_type = Option<String>)]
-    pub fingerprint: Option<Fingerprint>,
-    /// Allows `http://` beyond loopback.
-    pub insecure_plain_http: bool,
-    /// Alerts below this severity are not sent.
-    pub min_severity: Severity,
-}
 
 /// A receiver without its secrets, and how sending to it goes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
@@ -111,8 +81,8 @@ impl ReceiverSettings {
 }
 
 /// All receivers, by name.
-pub async fn receivers(store: &Store) -> Result<Vec<Receiver>> {
-    let shown = store.receivers().await?.into_iter().map(|stored| Receiver {
+pub async fn receivers(store: &Storage) -> Result<Vec<Receiver>> {
+    let shown = store.control.receivers().await?.into_iter().map(|stored| Receiver {
         origin: stored.settings.target().map(|url| url.origin().ascii_serialization()).unwrap_or_default(),
         name: stored.name,
         kind: stored.settings.kind,
@@ -132,7 +102,7 @@ pub(super) fn no_receiver(name: &str) -> Error {
 }
 
 /// Adds or replaces a receiver. What is queued for it is tried again at once.
-pub async fn put_receiver(store: &Store, name: &str, mut settings: ReceiverSettings) -> Result<Receiver> {
+pub async fn put_receiver(store: &Storage, name: &str, mut settings: ReceiverSettings) -> Result<Receiver> {
     let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
     if !(1..=MAX_NAME_LEN).contains(&name.len()) || !name.bytes().all(plain) {
         return Err(Error::invalid(
@@ -144,7 +114,7 @@ pub async fn put_receiver(store: &Store, name: &str, mut settings: ReceiverSetti
         secret.map(|secret| Secret::new(secret.expose().trim())).filter(|secret| !secret.expose().is_empty())
     };
     (settings.url, settings.token) = (given(settings.url), given(settings.token));
-    let known = store.receivers().await?;
+    let known = store.control.receivers().await?;
     match known.iter().find(|known| known.name == name) {
         // The saved token goes with the saved URL alone, so that it cannot be sent elsewhere.
         Some(saved) if settings.url.is_none() => {
@@ -157,7 +127,7 @@ pub async fn put_receiver(store: &Store, name: &str, mut settings: ReceiverSetti
         _ => {}
     }
     settings.validate()?;
-    store.save_receiver(name, &settings).await?;
+    store.control.save_receiver(name, &settings).await?;
     receivers(store)
         .await?
         .into_iter()
@@ -166,6 +136,6 @@ pub async fn put_receiver(store: &Store, name: &str, mut settings: ReceiverSetti
 }
 
 /// Removes a receiver, and what is queued for it.
-pub async fn remove_receiver(store: &Store, name: &str) -> Result<()> {
-    if store.delete_receiver(name).await? { Ok(()) } else { Err(no_receiver(name)) }
+pub async fn remove_receiver(store: &Storage, name: &str) -> Result<()> {
+    if store.control.delete_receiver(name).await? { Ok(()) } else { Err(no_receiver(name)) }
 }

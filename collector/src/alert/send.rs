@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::receiver::no_receiver;
 use super::{Alert, ReceiverKind, ReceiverSettings, Status};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::time::{self, MINUTE_S, rfc3339};
 use crate::{Error, Result};
 
@@ -78,8 +78,8 @@ pub(super) async fn repeat(receiver: &ReceiverSettings, alerts: &[Alert], now: i
 }
 
 /// Sends a message that is marked as a test, past the queue. The error says why it did not arrive.
-pub async fn test_receiver(store: &Store, name: &str) -> Result<()> {
-    let receivers = store.receivers().await?;
+pub async fn test_receiver(store: &Storage, name: &str) -> Result<()> {
+    let receivers = store.control.receivers().await?;
     let receiver =
         receivers.iter().find(|receiver| receiver.name == name).ok_or_else(|| no_receiver(name))?;
     let text = "This is a test from Catchment. Nothing is wrong.";

@@ -1,12 +1,11 @@
 //! Silences: for a time, matching alerts are shown and logged but sent to no receiver.
 
 use catchment_protocol::page::is_name;
-use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Alert, Finding, Kind};
-use crate::store::Store;
+use super::{Alert, Finding, Kind, Silence};
+use crate::storage::Storage;
 use crate::time::{MINUTE_S, date_time};
 use crate::{Error, Result};
 
@@ -27,20 +26,6 @@ pub struct NewSilence {
     pub minutes: u32,
     #[serde(default)]
     pub comment: String,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
-pub struct Silence {
-    pub id: i64,
-    pub alert: Option<i64>,
-    pub kind: Option<Kind>,
-    pub location: Option<String>,
-    pub server: Option<String>,
-    pub comment: String,
-    pub created_by: String,
-    pub created_at: DateTime<Utc>,
-    pub expires_at: DateTime<Utc>,
 }
 
 impl Silence {
@@ -72,7 +57,7 @@ pub(super) fn cover(silences: &[Silence], alert: &Alert) -> bool {
 }
 
 /// Starts a silence `now`.
-pub async fn add_silence(store: &Store, new: NewSilence, created_by: &str, now: i64) -> Result<Silence> {
+pub async fn add_silence(store: &Storage, new: NewSilence, created_by: &str, now: i64) -> Result<Silence> {
     let given =
         |text: Option<String>| text.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty());
     let (location, server) = (given(new.location), given(new.server));
@@ -88,7 +73,7 @@ pub async fn add_silence(store: &Store, new: NewSilence, created_by: &str, now: 
         }
     }
     if let Some(name) = &location
-        && !store.active_location_names().await?.contains(name)
+        && !store.control.active_location_names().await?.contains(name)
     {
         return Err(Error::invalid(
             "location",
@@ -96,11 +81,11 @@ pub async fn add_silence(store: &Store, new: NewSilence, created_by: &str, now: 
         ));
     }
     if let Some(id) = new.alert
-        && store.alert(id).await?.is_none()
+        && store.control.alert(id).await?.is_none()
     {
         return Err(Error::invalid("alert", format!("there is no alert {id}")));
     }
-    if store.silences(now).await?.len() >= MAX_SILENCES {
+    if store.control.silences(now).await?.len() >= MAX_SILENCES {
         return Err(Error::Conflict(format!("there are {MAX_SILENCES} silences already; end some")));
     }
     let mut silence = Silence {
@@ -114,11 +99,15 @@ pub async fn add_silence(store: &Store, new: NewSilence, created_by: &str, now: 
         created_at: date_time(now),
         expires_at: date_time(now + i64::from(new.minutes) * MINUTE_S),
     };
-    silence.id = store.insert_silence(&silence).await?;
+    silence.id = store.control.insert_silence(&silence).await?;
     Ok(silence)
 }
 
 /// Ends a silence before it expires, and returns it.
-pub async fn end_silence(store: &Store, id: i64) -> Result<Silence> {
-    store.delete_silence(id).await?.ok_or_else(|| Error::NotFound(format!("there is no silence {id}")))
+pub async fn end_silence(store: &Storage, id: i64) -> Result<Silence> {
+    store
+        .control
+        .delete_silence(id)
+        .await?
+        .ok_or_else(|| Error::NotFound(format!("there is no silence {id}")))
 }

@@ -10,10 +10,10 @@ use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period, Routes};
 use crate::Result;
 use crate::enrich::Country;
-use crate::query::selection::{for_comparing, has_asn, has_country, has_location};
-use crate::query::{Filter, Question};
-use crate::store::Store;
-use crate::store::block::Sums;
+use crate::model::Sums;
+use crate::storage::Storage;
+use crate::traffic::selection::{for_comparing, has_asn, has_country, has_location};
+use crate::traffic::{Filter, Question};
 
 /// Another location is much faster if it takes at most this part of the time.
 const MUCH_FASTER: f64 = 0.5;
@@ -107,7 +107,7 @@ pub struct BadRouting {
 }
 
 /// Filters on locations, networks and places narrow the findings, and not the evidence.
-pub async fn report(store: &Store, question: &Question, options: Options) -> Result<BadRouting> {
+pub async fn report(store: &Storage, question: &Question, options: Options) -> Result<BadRouting> {
     check_ms("far_ms", options.far_ms)?;
     let Question { filter, limit, .. } = question.clone();
     let all = Question { filter: for_comparing(&filter), ..question.clone() };

@@ -13,10 +13,10 @@ use super::routes::{Route, by};
 use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period, Routes};
 use crate::Result;
-use crate::query::selection::has_country;
-use crate::query::{self, Dimension, Filter, Question};
-use crate::store::Store;
-use crate::store::block::Sums;
+use crate::model::Sums;
+use crate::storage::Storage;
+use crate::traffic::selection::has_country;
+use crate::traffic::{Dimension, Filter, Question};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -89,7 +89,7 @@ pub struct WhereToBuild {
 
 /// `by_anycast` names each exchange's slowest anycast too, at the price of a larger rollup.
 pub async fn report(
-    store: &Store,
+    store: &Storage,
     question: &Question,
     options: Options,
     by_anycast: bool,
@@ -97,9 +97,9 @@ pub async fn report(
     let of_anycasts = Question { percentiles: false, ..question.by(&[Dimension::Anycast]).top(usize::MAX) };
     let (routes, exchanges, locations, anycasts) = tokio::try_join!(
         Routes::analyse(store, question, by_anycast, |routes| routes),
-        store.exchanges(),
-        store.location_exchanges(),
-        query::traffic(store, &of_anycasts),
+        store.control.exchanges(),
+        store.control.location_exchanges(),
+        store.traffic.answer(&of_anycasts),
     )?;
     let anycasts = anycasts.rows.iter().map(|row| (row.anycast.as_deref().unwrap_or_default(), row.sums));
     let ranked = rank(&routes, &exchanges, &locations, &question.filter, options, question.limit);

@@ -10,9 +10,9 @@ use super::figures::{share, total};
 use super::origins::Level;
 use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period};
-use crate::query::{self, Answer, Dimension, Question, TrafficRow};
-use crate::store::Store;
-use crate::store::block::Sums;
+use crate::model::Sums;
+use crate::storage::Storage;
+use crate::traffic::{Answer, Dimension, Question, TrafficRow};
 use crate::{Error, Result};
 
 /// What one location answers of one origin.
@@ -46,12 +46,12 @@ pub struct Catchments {
     pub rows: Vec<CatchmentRow>,
 }
 
-pub async fn report(store: &Store, question: &Question, by: Option<Level>) -> Result<Catchments> {
+pub async fn report(store: &Storage, question: &Question, by: Option<Level>) -> Result<Catchments> {
     let by = by.unwrap_or(Level::Region);
     if by == Level::Asn {
         return Err(Error::invalid("by", "there are too many ASNs for a matrix; filter by asn instead"));
     }
-    Ok(matrix(by, &query::traffic(store, &of_cells(question, by)).await?))
+    Ok(matrix(by, &store.traffic.answer(&of_cells(question, by)).await?))
 }
 
 pub(crate) fn of_cells(question: &Question, by: Level) -> Question {

@@ -4,24 +4,20 @@ use std::io::Write;
 
 use anyhow::Context;
 use catchment_protocol::anycast::split_label;
-use tokio_util::sync::CancellationToken;
 
 use super::figures::public_asn;
 use super::sheet::inert;
 use crate::Result;
+use crate::blocking::compute;
 use crate::enrich::Country;
-use crate::query::Question;
-use crate::query::scan::{Rollups, Scan, Sink};
-use crate::store::block::{Fact, FactSet};
-use crate::store::cube::{Cube, Fields};
-use crate::store::{Catalog, Store, compute};
+use crate::model::{Catalog, Fact, FactSet, Fields};
+use crate::storage::Storage;
+use crate::traffic::{Question, Sink};
 
 const COLUMNS: &str =
     "server,ipv,asn,country_code,region,sub_region,country_name,src,anycast,cnt,rtt_mean,rtt_count";
 const KEPT: Fields =
     Fields { client: true, asn: true, country: true, server: true, anycast: true, rtt_band: false };
-/// Shards of client detail are read together while they have fewer stored rows than this.
-const ROWS_PER_PASS: i64 = 50_000;
 /// Beyond this many rows in memory they are written out, and a client may then have several.
 const MAX_HELD_ROWS: usize = 800_000;
 const CANNOT_WRITE: &str = "cannot write the rows";
@@ -29,24 +25,14 @@ const CANNOT_WRITE: &str = "cannot write the rows";
 /// Writes one row for each server, client and anycast, in bounded memory however many there are. Traffic
 /// whose client was folded away or has aged out has a prefix or nothing as `src`, so `cnt` adds up to
 /// the true total. Dropping the future stops the work at the next block.
-pub async fn write_csv<W: Write + Send + 'static>(store: &Store, question: &Question, out: W) -> Result<W> {
-    // Where client detail has aged out, networks say more than servers, unless the filter names those.
-    let mut rollups = Rollups::with(KEPT, &question.filter);
-    if question.filter.server.is_empty() {
-        rollups.lasting = Some(Cube::Networks);
-    }
-    let mut scan = Scan::new(store, &question.by(&[]), rollups).await?;
-    let abandoned = CancellationToken::new();
-    let _on_drop = abandoned.clone().drop_guard();
+pub async fn write_csv<W: Write + Send + 'static>(store: &Storage, question: &Question, out: W) -> Result<W> {
+    let start = move |catalog: &Catalog| {
+        let mut out = csv::WriterBuilder::new().has_headers(false).from_writer(out);
+        out.write_record(COLUMNS.split(',')).context(CANNOT_WRITE)?;
+        Ok(Rows { catalog: catalog.clone(), sums: FactSet::default(), out })
+    };
+    let mut rows = store.traffic.stream(question, KEPT, start).await?.sink;
     compute(async move {
-        let mut rows = Rows {
-            abandoned,
-            catalog: scan.catalog.clone(),
-            sums: FactSet::default(),
-            out: csv::WriterBuilder::new().has_headers(false).from_writer(out),
-        };
-        rows.out.write_record(COLUMNS.split(',')).context(CANNOT_WRITE)?;
-        scan.run(Some(ROWS_PER_PASS), &mut rows).await?;
         rows.write(|_| true)?;
         Ok(rows.out.into_inner().map_err(csv::IntoInnerError::into_error).context(CANNOT_WRITE)?)
     })
@@ -54,7 +40,6 @@ pub async fn write_csv<W: Write + Send + 'static>(store: &Store, question: &Ques
 }
 
 struct Rows<W: Write> {
-    abandoned: CancellationToken,
     catalog: Catalog,
     sums: FactSet,
     out: csv::Writer<W>,
@@ -66,9 +51,6 @@ impl<W: Write + Send> Sink for Rows<W> {
     }
 
     fn take(&mut self, _time: i64, facts: &[Fact]) -> Result<()> {
-        if self.abandoned.is_cancelled() {
-            return Err(anyhow::anyhow!("nobody waits for the rows").into());
-        }
         facts.iter().for_each(|fact| self.sums.add(KEPT.project(&fact.key), &fact.sums));
         if self.sums.len() > MAX_HELD_ROWS { self.write(|_| true) } else { Ok(()) }
     }

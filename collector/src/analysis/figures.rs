@@ -4,10 +4,9 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::query::{Answer, Plan};
-use crate::store::Store;
-use crate::store::block::Sums;
-use crate::time::date_time;
+use crate::model::Sums;
+use crate::storage::Storage;
+use crate::traffic::Answer;
 use crate::{Error, Result};
 
 /// The time that a report covers: the one asked for, widened to the buckets that are stored.
@@ -21,12 +20,6 @@ pub struct Period {
 impl<R> From<&Answer<R>> for Period {
     fn from(answer: &Answer<R>) -> Self {
         Self { from: answer.from, to: answer.to }
-    }
-}
-
-impl From<&Plan> for Period {
-    fn from(plan: &Plan) -> Self {
-        Self { from: date_time(plan.from), to: date_time(plan.to) }
     }
 }
 
@@ -76,12 +69,12 @@ pub(super) fn public_asn(asn: u32) -> i64 {
 
 /// Looks up the names of the rows that made it into a report.
 pub(super) async fn name_networks<R>(
-    store: &Store,
+    store: &Storage,
     rows: &mut [R],
     network: impl Fn(&mut R) -> (i64, &mut Option<String>),
 ) -> Result<()> {
     let asns: Vec<_> = rows.iter_mut().map(|row| network(row).0).collect();
-    let names = store.as_names(&asns).await?;
+    let names = store.traffic.as_names(&asns).await?;
     for (asn, name) in rows.iter_mut().map(network) {
         *name = names.get(&asn).cloned();
     }

@@ -7,8 +7,8 @@ use super::Period;
 use super::figures::share;
 use super::sheet::{Cell, Columns, Report, Sheet};
 use crate::Result;
-use crate::query::{self, Answer, Dimension, Filter, Question, TrafficRow};
-use crate::store::Store;
+use crate::storage::Storage;
+use crate::traffic::{Answer, Dimension, Filter, Question, TrafficRow};
 
 /// What the rows are. A filter on a row of one level narrows the next.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
@@ -84,9 +84,9 @@ pub struct Origins {
 }
 
 /// The traffic of a question by one level, which by default is the one below its filter.
-pub async fn report(store: &Store, question: &Question, by: Option<Level>) -> Result<Origins> {
+pub async fn report(store: &Storage, question: &Question, by: Option<Level>) -> Result<Origins> {
     let by = by.unwrap_or(Level::below(&question.filter));
-    let [total, rows] = query::traffic_together(store, [&of_all(question), &of_rows(question, by)]).await?;
+    let [total, rows] = store.traffic.answer_together([&of_all(question), &of_rows(question, by)]).await?;
     Ok(Origins::new(by, &total, rows))
 }
 

@@ -12,10 +12,10 @@ use super::routes::{Route, by};
 use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period, Routes};
 use crate::Result;
-use crate::query::Question;
-use crate::query::selection::has_location;
-use crate::store::Store;
-use crate::store::block::Sums;
+use crate::model::Sums;
+use crate::storage::Storage;
+use crate::traffic::Question;
+use crate::traffic::selection::has_location;
 
 pub const CAVEAT: &str = "These figures are upper bounds: routing may not follow a new peering.";
 
@@ -77,15 +77,15 @@ pub struct WhomToPeerWith {
 }
 
 /// A filter on `location` chooses whose exchanges to look at, wherever the traffic is answered now.
-pub async fn report(store: &Store, question: &Question, options: Options) -> Result<WhomToPeerWith> {
+pub async fn report(store: &Storage, question: &Question, options: Options) -> Result<WhomToPeerWith> {
     check_ms("slow_ms", options.slow_ms)?;
     let mut everywhere = question.clone();
     everywhere.filter.location.clear();
     let (routes, exchanges, mut locations, peers) = tokio::try_join!(
         Routes::analyse(store, &everywhere, false, |routes| routes),
-        store.exchanges(),
-        store.location_exchanges(),
-        store.peers(),
+        store.control.exchanges(),
+        store.control.location_exchanges(),
+        store.control.peers(),
     )?;
     locations.retain(|location, _| has_location(&question.filter, location));
     let mut report = rank(&routes, &exchanges, &locations, &peers, options, question.limit);

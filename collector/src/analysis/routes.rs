@@ -1,18 +1,16 @@
 //! Routes: how much each network sends from each country to each location. Most reports start here.
 
 use super::Period;
+use crate::blocking::compute;
 use crate::enrich::Country;
-use crate::query::scan::Sink;
-use crate::query::{self, Dimension, Question};
-use crate::store::block::{Fact, Sums};
-use crate::store::cube::Fields;
-use crate::store::{Catalog, Store, compute};
+use crate::model::{Catalog, Fact, Fields, Sums};
+use crate::storage::Storage;
+use crate::time::date_time;
+use crate::traffic::{Question, Sink, Streamed};
 use crate::{Error, Result};
 
 const MAX_ROUTES: usize = 2_000_000;
 const MAX_UNJOINED: usize = 500_000;
-/// The most stored rows that a page reads for detail that nobody asked for.
-const QUICK_ROWS: i64 = 1_000_000;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Route {
@@ -41,9 +39,8 @@ impl Route {
 }
 
 /// Whether a page can afford to split this question's networks by anycast or by RTT.
-pub(crate) async fn is_quick_in_detail(store: &Store, question: &Question) -> Result<bool> {
-    let detailed = Question { percentiles: true, ..question.by(&[Dimension::Asn]) };
-    Ok(query::scan_for(store, &detailed).await?.stored_rows() <= QUICK_ROWS)
+pub(crate) async fn is_quick_in_detail(store: &Storage, question: &Question) -> Result<bool> {
+    store.traffic.is_affordable(question, Fields { asn: true, rtt_band: true, ..Fields::default() }).await
 }
 
 /// Routes as they are read: in sorted runs, which a stable sort joins quickly.
@@ -98,22 +95,18 @@ impl Routes {
     /// Reads the routes of a question's range and filter, and gives them to `analyse` off the threads
     /// that serve requests.
     pub(super) async fn analyse<T: Send + 'static>(
-        store: &Store,
+        store: &Storage,
         question: &Question,
         by_anycast: bool,
         analyse: impl FnOnce(Self) -> T + Send + 'static,
     ) -> Result<T> {
-        let keys =
-            [Dimension::Asn, Dimension::Country].into_iter().chain(by_anycast.then_some(Dimension::Anycast));
-        let question = Question { percentiles: false, ..question.by(&Vec::from_iter(keys)) };
-        let mut scan = query::scan_for(store, &question).await?;
+        let gathered = Gathered { by_anycast, rows: Vec::new(), joined: 0 };
+        let streamed = store.traffic.stream(question, gathered.fields(), |_| Ok(gathered)).await?;
         compute(async move {
-            let mut gathered = Gathered { by_anycast, rows: Vec::new(), joined: 0 };
-            scan.run(None, &mut gathered).await?;
-            let (period, catalog) = (Period::from(&scan.plan), scan.catalog.clone());
-            drop(scan);
-            gathered.join()?;
-            Ok(analyse(Self { period, catalog, rows: gathered.rows }))
+            let Streamed { mut sink, from, to, catalog } = streamed;
+            sink.join()?;
+            let period = Period { from: date_time(from), to: date_time(to) };
+            Ok(analyse(Self { period, catalog, rows: sink.rows }))
         })
         .await
     }

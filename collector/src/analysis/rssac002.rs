@@ -11,11 +11,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::sheet::{Cell, Columns, Report, Sheet};
-use crate::query::{self, Filter, Question};
-use crate::store::Store;
-use crate::store::block::Family;
-use crate::store::span::Day;
+use crate::model::Family;
+use crate::storage::Storage;
 use crate::time::{DAY_S, date_time};
+use crate::traffic::{Day, Filter, Question};
 use crate::{Error, Result};
 
 const MAX_DAYS: usize = 400;
@@ -100,7 +99,7 @@ pub struct Rssac002 {
 }
 
 /// The documents of every day with traffic that the question's range touches, each day whole.
-pub async fn report(store: &Store, question: &Question, options: &Options) -> Result<Rssac002> {
+pub async fn report(store: &Storage, question: &Question, options: &Options) -> Result<Rssac002> {
     let service = options.service_name.trim();
     let is_host_name = service.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
     if !is_host_name || !(1..=253).contains(&service.len()) {
@@ -151,8 +150,8 @@ pub async fn report(store: &Store, question: &Question, options: &Options) -> Re
     Ok(Rssac002 { documents })
 }
 
-pub(crate) async fn days(store: &Store, question: &Question) -> Result<Vec<Day>> {
-    let mut days = store.days().await?;
+pub(crate) async fn days(store: &Storage, question: &Question) -> Result<Vec<Day>> {
+    let mut days = store.traffic.days().await?;
     days.retain(|day| {
         question.to.is_none_or(|to| day.start < to)
             && question.from.is_none_or(|from| day.start + DAY_S > from)
@@ -166,15 +165,15 @@ pub(crate) fn is_partial(day: &Day) -> bool {
 
 type Counts = BTreeMap<String, u64>;
 
-async fn measures(store: &Store, metric: Metric, day: i64, question: &Question) -> Result<Vec<Measure>> {
+async fn measures(store: &Storage, metric: Metric, day: i64, question: &Question) -> Result<Vec<Measure>> {
     let counts = |family| async move {
-        let rows = query::tallies(store, family, &[], question).await?.rows;
+        let rows = store.traffic.tallies(family, &[], question).await?.rows;
         Ok::<Counts, Error>(rows.into_iter().map(|row| (row.label, row.count)).collect())
     };
     Ok(match metric {
         Metric::TrafficVolume => volume(&counts(Family::Messages).await?),
         Metric::RcodeVolume => rcodes(&counts(Family::Rcodes).await?, &counts(Family::ExtendedRcodes).await?),
-        Metric::UniqueSources => sources(&store.client_sketch(day).await?.unwrap_or_default()),
+        Metric::UniqueSources => sources(&store.traffic.client_sketch(day).await?.unwrap_or_default()),
         Metric::TrafficSizes => {
             let mut buckets = Vec::new();
             for (family, histogram, last_bucket) in SIZES {

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Period;
 use crate::Result;
-use crate::query::{self, Answer, Dimension, Filter, Question, TrafficRow};
-use crate::store::Store;
-use crate::store::block::Family;
+use crate::model::Family;
+use crate::storage::Storage;
+use crate::traffic::{Answer, Dimension, Filter, Question, TrafficRow};
 
 /// A location that was watched for this part of the time counts as watched throughout.
 const NEARLY_ALL: f64 = 0.95;
@@ -23,13 +23,18 @@ pub(crate) struct Watched {
 
 impl Watched {
     /// Of the filter, only the servers matter.
-    pub async fn read(store: &Store, filter: &Filter, period: &Period, step_s: Option<i64>) -> Result<Self> {
+    pub async fn read(
+        store: &Storage,
+        filter: &Filter,
+        period: &Period,
+        step_s: Option<i64>,
+    ) -> Result<Self> {
         let mut question = Question::between(period.from.timestamp(), period.to.timestamp())
             .by(&[Dimension::Location, Dimension::Server])
             .top(usize::MAX);
         question.group_by.extend(step_s.map(|_| Dimension::Time));
         (question.step_s, question.filter.server) = (step_s, filter.server.clone());
-        let observed = query::tallies(store, Family::Health, &["observed_ms"], &question).await?;
+        let observed = store.traffic.tallies(Family::Health, &["observed_ms"], &question).await?;
         let mut parts = BTreeMap::<_, BTreeMap<_, f64>>::new();
         for row in observed.rows.into_iter().filter(|row| row.count > 0) {
             let step = parts.entry(row.time.map_or(0, |time| time.timestamp())).or_default();

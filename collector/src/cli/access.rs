@@ -86,20 +86,24 @@ impl UserCommand {
         };
         let lines = match self {
             Self::Add { name, role, password } => {
-                let is_new = store.account(name.trim()).await?.is_none();
+                let is_new = store.control.account(name.trim()).await?.is_none();
                 let role = role.or(is_new.then_some(Role::Administrator));
                 verdict(access::put_user(&store, &actor, &name, role, Some(&password.read()?)).await?)
             }
             Self::Password { name, password } => {
                 ensure!(
-                    store.account(name.trim()).await?.is_some(),
+                    store.control.account(name.trim()).await?.is_some(),
                     "there is no user {name}; see `user list`, or use `user add`"
                 );
                 verdict(access::put_user(&store, &actor, &name, None, Some(&password.read()?)).await?)
             }
-            Self::List => {
-                store.users().await?.iter().map(|user| format!("{}\t{}", user.name, user.role)).collect()
-            }
+            Self::List => store
+                .control
+                .users()
+                .await?
+                .iter()
+                .map(|user| format!("{}\t{}", user.name, user.role))
+                .collect(),
             Self::Remove { name } => removal(access::remove_user(&store, &actor, &name).await)?,
         };
         store.close().await;
@@ -118,7 +122,7 @@ impl TokenCommand {
             Self::Create { name, role } => {
                 vec![access::create_token(&store, &actor, &name, role).await?.expose().into()]
             }
-            Self::List => Vec::from_iter(store.tokens().await?.into_iter().map(|token| {
+            Self::List => Vec::from_iter(store.control.tokens().await?.into_iter().map(|token| {
                 let last_used =
                     token.last_used.map_or("never used".into(), |at| time::rfc3339(at.timestamp()));
                 format!("{}\t{}\t{last_used}", token.name, token.role)

@@ -9,12 +9,12 @@ use catchment_protocol::settings::read_text;
 
 use super::{open_existing_store, open_store, print};
 use crate::access::command_line_actor;
+use crate::database::DATABASE_FILE;
 use crate::export::dashboards::{self, Viewer};
 use crate::export::{self, ClusterReport, ClusterSettings, ExportStatus};
 use crate::settings::Settings;
-use crate::store::DATABASE_FILE;
-use crate::store::outbox::MAX_SET_ASIDE;
 use crate::time;
+use crate::traffic::outbox::MAX_SET_ASIDE;
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Command {
@@ -113,7 +113,7 @@ impl ClusterCommand {
                 let cluster = cluster_settings(settings).await?;
                 let previous = export::take_over(&store, &cluster).await?;
                 let detail = format!("index prefix {}", cluster.index_prefix);
-                store.record_change(&command_line_actor(), "export_taken_over", &detail).await?;
+                store.control.record_change(&command_line_actor(), "export_taken_over", &detail).await?;
                 match previous {
                     Some(owner) => {
                         format!("Took the index prefix from the collector on {}.\n", one_line(&owner.host))
@@ -122,7 +122,7 @@ impl ClusterCommand {
                 }
             }
             Self::Rejected => {
-                let documents = store.set_aside(MAX_SET_ASIDE as u32).await?;
+                let documents = store.traffic.set_aside(MAX_SET_ASIDE as u32).await?;
                 let lines =
                     documents.iter().map(|document| serde_json::to_string(document).map(|line| line + "\n"));
                 lines.collect::<Result<_, _>>()?

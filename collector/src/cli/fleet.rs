@@ -8,9 +8,9 @@ use catchment_protocol::settings::{MAX_TEXT_BYTES, read_text};
 
 use super::{open_existing_store, open_store, print, print_line, verdict};
 use crate::access::command_line_actor;
+use crate::database::DATABASE_FILE;
 use crate::fleet::{self, Description, Difference, Edit, Fleet, Missing, Problem, PushOutcome, Remote};
 use crate::settings::Settings;
-use crate::store::DATABASE_FILE;
 use crate::{Error, time};
 
 /// 1 is a failure and 2 a wrong command line.
@@ -103,7 +103,7 @@ async fn apply(settings: &Settings, file: &Path, dry_run: bool, missing: Missing
     if !(is_new && dry_run) {
         let store = open_store(settings).await?;
         differences = if dry_run {
-            store.fleet().await?.preview(&edit)?
+            store.control.fleet().await?.preview(&edit)?
         } else {
             fleet::save(&store, &edit, &command_line_actor()).await?
         };
@@ -158,7 +158,7 @@ async fn push(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
 
 async fn status(settings: &Settings, selection: &Selection, within_minutes: u8) -> anyhow::Result<()> {
     let (store, only, now) = (open_existing_store(settings).await?, &selection.locations, time::now());
-    let wanted = store.fleet().await?;
+    let wanted = store.control.fleet().await?;
     only.iter().try_for_each(|name| wanted.location(name).map(drop))?;
     let mut all = fleet::delivered(&store, now - i64::from(within_minutes) * time::MINUTE_S, now).await?;
     all.retain(|one| only.is_empty() || only.contains(&one.location));

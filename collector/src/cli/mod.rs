@@ -14,8 +14,9 @@ use catchment_protocol::process::{Logging, Manual};
 use catchment_protocol::settings::load_or_default;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
+use crate::database::DATABASE_FILE;
 use crate::settings::Settings;
-use crate::store::{DATABASE_FILE, Store};
+use crate::storage::Storage;
 
 /// Pulls, stores, exports and analyses the traffic of an anycast DNS fleet
 #[derive(Debug, Parser)]
@@ -75,12 +76,12 @@ impl Cli {
 }
 
 /// The database, for a command that may be the first thing run on a new machine.
-async fn open_store(settings: &Settings) -> anyhow::Result<Store> {
-    Store::open(&settings.general.data, settings.general.key_file.as_deref()).await
+async fn open_store(settings: &Settings) -> anyhow::Result<Storage> {
+    Storage::open(&settings.general.data, settings.general.key_file.as_deref()).await
 }
 
 /// The database, for a command to which an empty one would be a mistake.
-async fn open_existing_store(settings: &Settings) -> anyhow::Result<Store> {
+async fn open_existing_store(settings: &Settings) -> anyhow::Result<Storage> {
     let path = settings.general.data.join(DATABASE_FILE);
     // A folder that this user may not enter is reported by the attempt to open it.
     anyhow::ensure!(

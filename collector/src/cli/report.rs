@@ -11,9 +11,11 @@ use anyhow::Context;
 use self::scope::{Format, Scope};
 use crate::analysis::origins::Level;
 use crate::analysis::rssac002::Rssac002;
-use crate::analysis::{bad_routing, build, catchments, clients, moved, origins, peering, rssac002, shifts};
+use crate::analysis::{
+    bad_routing, build, catchments, clients, origins, peering, rssac002, shift_times, what_moved,
+};
 use crate::settings::Settings;
-use crate::store::Store;
+use crate::storage::Storage;
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Command {
@@ -52,7 +54,7 @@ pub(super) enum Report {
     /// Networks that are answered far away although the fleet can do better
     Routing(bad_routing::Options),
     /// Traffic that changed location between two periods
-    Moves(moved::Options),
+    Moves(what_moved::Options),
     /// When traffic shifted between locations, with the periods to compare
     Shifts,
     /// Daily RSSAC002 metrics, as YAML
@@ -77,7 +79,7 @@ impl Command {
 }
 
 impl Report {
-    async fn print(self, store: &Store, scope: &Scope) -> anyhow::Result<()> {
+    async fn print(self, store: &Storage, scope: &Scope) -> anyhow::Result<()> {
         let (question, format) = (&scope.question(store).await?, scope.format);
         let text = match self {
             Self::Origins { by } => format.write(&origins::report(store, question, by).await?),
@@ -85,8 +87,8 @@ impl Report {
             Self::Build(options) => format.write(&build::report(store, question, options, true).await?),
             Self::Peering(options) => format.write(&peering::report(store, question, options).await?),
             Self::Routing(options) => format.write(&bad_routing::report(store, question, options).await?),
-            Self::Moves(options) => format.write(&moved::report(store, question, &options).await?),
-            Self::Shifts => format.write(&shifts::report(store, question).await?),
+            Self::Moves(options) => format.write(&what_moved::report(store, question, &options).await?),
+            Self::Shifts => format.write(&shift_times::report(store, question).await?),
             Self::Clients => {
                 anyhow::ensure!(format != Format::Json, "this report is CSV alone; leave out --format");
                 let written = async {

@@ -8,9 +8,9 @@ use catchment_protocol::tls::ensure_fingerprint;
 
 use super::print_line;
 use crate::Collector;
+use crate::database::{Database, KEY_FILE};
 use crate::enrich::AddressDatabases;
 use crate::settings::Settings;
-use crate::store::{KEY_FILE, Store};
 use crate::web::Site;
 
 #[derive(Debug, clap::Subcommand)]
@@ -73,7 +73,7 @@ impl Command {
                 overrides.apply(&mut settings)?;
                 AddressDatabases::open(settings.general.asn_db, settings.general.country_db)?;
                 if let Some(key_file) = &settings.general.key_file {
-                    Store::check_key(key_file)?;
+                    Database::check_key(key_file)?;
                 }
                 print_line("The settings are valid.")?;
             }

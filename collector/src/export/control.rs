@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::cluster::{Cluster, ClusterReport, Owner, Problem};
 use super::round::event;
 use super::{ClusterSettings, SavedSettings};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::{Error, Result, time};
 
 /// What [`resend`] queued.
@@ -18,12 +18,12 @@ pub struct Resent {
 }
 
 /// The settings in force, secrets included.
-pub async fn settings(store: &Store) -> Result<SavedSettings<ClusterSettings>> {
-    store.export_settings().await
+pub async fn settings(store: &Storage) -> Result<SavedSettings<ClusterSettings>> {
+    store.control.export_settings().await
 }
 
 /// Changes the settings of a collector, running or not. The backlog goes to the new cluster and prefix.
-pub async fn configure(store: &Store, new: &ClusterSettings) -> Result<()> {
+pub async fn configure(store: &Storage, new: &ClusterSettings) -> Result<()> {
     if settings(store).await?.fixed {
         return Err(Error::Conflict(
             "the cluster is set by [elasticsearch] in the settings file or by --elasticsearch; change it there".into(),
@@ -33,49 +33,53 @@ pub async fn configure(store: &Store, new: &ClusterSettings) -> Result<()> {
 }
 
 /// Start-up settings, if there are any, replace the saved ones, and last only as long as they are given.
-pub(super) async fn start_with(store: &Store, given: &ClusterSettings) -> Result<()> {
+pub(super) async fn start_with(store: &Storage, given: &ClusterSettings) -> Result<()> {
     let is_given = *given != ClusterSettings::default();
     if is_given || settings(store).await?.fixed {
         save(store, given, is_given).await
     } else {
-        store.wake_exporter().await
+        store.control.wake_exporter().await
     }
 }
 
-async fn save(store: &Store, settings: &ClusterSettings, fixed: bool) -> Result<()> {
+async fn save(store: &Storage, settings: &ClusterSettings, fixed: bool) -> Result<()> {
     settings.validate()?;
     let max_bytes = if settings.is_on() { settings.outbox_size.as_u64() } else { 0 };
-    store.save_export_settings(&SavedSettings { settings: settings.with_bare_urls(), fixed }, max_bytes).await
+    store
+        .control
+        .save_export_settings(&SavedSettings { settings: settings.with_bare_urls(), fixed }, max_bytes)
+        .await
 }
 
 /// Tries a cluster and changes nothing, there or here. An error is a mistake in the settings.
-pub async fn test(store: &Store, settings: &ClusterSettings) -> Result<ClusterReport> {
-    Ok(Cluster::new(settings)?.check(&store.export_state().await?.collector).await)
+pub async fn test(store: &Storage, settings: &ClusterSettings) -> Result<ClusterReport> {
+    Ok(Cluster::new(settings)?.check(&store.control.export_state().await?.collector).await)
 }
 
 /// Makes this collector the owner of the index prefix, and returns the one that was. That one stops.
-pub async fn take_over(store: &Store, settings: &ClusterSettings) -> Result<Option<Owner>> {
+pub async fn take_over(store: &Storage, settings: &ClusterSettings) -> Result<Option<Owner>> {
     let cluster = Cluster::new(settings)?;
-    let previous = cluster.take_over(&store.export_state().await?.collector).await.map_err(refused)?;
+    let previous =
+        cluster.take_over(&store.control.export_state().await?.collector).await.map_err(refused)?;
     if let Some(Owner { host, .. }) = &previous {
         let message =
             format!("Took over the index prefix \"{}\" from the collector on {host}", cluster.prefix);
-        store.record_event(&event("export_taken_over", message), time::now()).await?;
+        store.control.record_event(&event("export_taken_over", message), time::now()).await?;
     }
-    store.wake_exporter().await?;
+    store.control.wake_exporter().await?;
     Ok(previous)
 }
 
 /// Queues the stored parts that start in `from..to`, in Unix seconds. What the cluster has stays as it is.
-pub async fn resend(store: &Store, from: i64, to: i64) -> Result<Resent> {
+pub async fn resend(store: &Storage, from: i64, to: i64) -> Result<Resent> {
     if from >= to {
         return Err(Error::invalid("to", "must be later than from"));
     }
     if !settings(store).await?.settings.is_on() {
         return Err(Error::Conflict("no cluster is set; set one, start the collector, and try again".into()));
     }
-    let aged_out = store.first_day_without_parts(from, to).await?.map(time::date_time);
-    match store.enqueue_again(from, to, time::now()).await? {
+    let aged_out = store.traffic.first_day_without_parts(from, to).await?.map(time::date_time);
+    match store.traffic.enqueue_again(from, to, time::now()).await? {
         0 if aged_out.is_some() => Err(Error::NotFound(
             "the windows of that range are no longer stored; retention.window_days says how long they are kept".into(),
         )),
@@ -86,10 +90,10 @@ pub async fn resend(store: &Store, from: i64, to: i64) -> Result<Resent> {
 
 /// Deletes the daily indices that have expired at `now`, as a running collector does every hour, and
 /// returns their names.
-pub async fn delete_expired(store: &Store, now: i64) -> Result<Vec<String>> {
+pub async fn delete_expired(store: &Storage, now: i64) -> Result<Vec<String>> {
     let cluster = Cluster::new(&settings(store).await?.settings)?;
-    cluster.claim(&store.export_state().await?.collector).await.map_err(refused)?;
-    cluster.delete_expired(now, &store.exported_days().await?).await.map_err(refused)
+    cluster.claim(&store.control.export_state().await?.collector).await.map_err(refused)?;
+    cluster.delete_expired(now, &store.traffic.exported_days().await?).await.map_err(refused)
 }
 
 fn refused(problem: Problem) -> Error {

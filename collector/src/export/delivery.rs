@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::cluster::{Cluster, Problem, ProblemKind};
 use super::round::{Blocked, Round, event};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::{Error, time};
 
 /// How often an idle exporter looks for new parts, and any exporter for new settings.
@@ -20,7 +20,7 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(60);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(3_600);
 
 /// Exports for as long as it is polled. It may be dropped at any point: all progress is in the store.
-pub async fn run(store: &Store) -> Infallible {
+pub async fn run(store: &Storage) -> Infallible {
     loop {
         if let Err(error) = follow_settings(store).await {
             tracing::error!("export cannot go on: {error:#}");
@@ -30,11 +30,11 @@ pub async fn run(store: &Store) -> Infallible {
 }
 
 /// Returns when the settings change.
-async fn follow_settings(store: &Store) -> crate::Result<()> {
-    let state = store.export_state().await?;
+async fn follow_settings(store: &Storage) -> crate::Result<()> {
+    let state = store.control.export_state().await?;
     let settings = super::settings(store).await?.settings;
     let changed = async {
-        while store.export_state().await?.revision == state.revision {
+        while store.control.export_state().await?.revision == state.revision {
             sleep(LOOK_INTERVAL).await;
         }
         Ok(())
@@ -66,7 +66,7 @@ async fn follow_settings(store: &Store) -> crate::Result<()> {
 }
 
 struct Delivery<'a> {
-    store: &'a Store,
+    store: &'a Storage,
     cluster: Cluster,
     collector: &'a str,
     has_templates: bool,
@@ -122,7 +122,7 @@ impl Delivery<'_> {
         if Instant::now() >= self.upkeep_due {
             self.upkeep_due = Instant::now() + UPKEEP_INTERVAL;
             self.cluster.restore_batch_size();
-            let written = self.store.exported_days().await?;
+            let written = self.store.traffic.exported_days().await?;
             let (kind, message) = match self.cluster.delete_expired(time::now(), &written).await {
                 Ok(deleted) if deleted.is_empty() => return Ok(()),
                 Ok(deleted) => {
@@ -131,7 +131,7 @@ impl Delivery<'_> {
                 Err(problem) => ("indices_not_deleted", format!("Cannot delete expired indices: {problem}")),
             };
             tracing::info!("{message}");
-            self.store.record_event(&event(kind, message), time::now()).await?;
+            self.store.control.record_event(&event(kind, message), time::now()).await?;
         }
         Ok(())
     }
@@ -139,7 +139,7 @@ impl Delivery<'_> {
 
 /// Keeps the stored problem current, and logs when it comes, changes its kind or goes.
 struct StatusWriter<'a> {
-    store: &'a Store,
+    store: &'a Storage,
     revision: i64,
     shown: Option<Problem>,
 }
@@ -167,10 +167,10 @@ impl StatusWriter<'_> {
                     event("export_resumed", "Export has resumed".into())
                 }
             };
-            self.store.record_event(&event, time::now()).await?;
+            self.store.control.record_event(&event, time::now()).await?;
         }
         let text = problem.map(serde_json::to_string).transpose().map_err(anyhow::Error::from)?;
-        self.store.save_export_problem(text.as_deref(), self.revision, time::now()).await
+        self.store.control.save_export_problem(text.as_deref(), self.revision, time::now()).await
     }
 }
 

@@ -12,7 +12,7 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 
 use super::ExportStatus;
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::{held, time};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
@@ -22,7 +22,7 @@ pub struct ExportMetrics(Arc<Mutex<ExportStatus>>);
 
 impl ExportMetrics {
     /// Delivery reports a store that fails; here the last figures stand.
-    pub async fn refresh(&self, store: &Store) {
+    pub async fn refresh(&self, store: &Storage) {
         let Ok(mut status) = super::status(store).await else { return };
         let mut shown = held(self.0.lock());
         // A part that was dropped on its way out is taken off the loss, but a counter must not fall.
@@ -31,7 +31,7 @@ impl ExportMetrics {
         *shown = status;
     }
 
-    pub async fn follow(&self, store: &Store) -> Infallible {
+    pub async fn follow(&self, store: &Storage) -> Infallible {
         loop {
             tokio::time::sleep(REFRESH_INTERVAL).await;
             self.refresh(store).await;

@@ -16,8 +16,7 @@ mod round;
 mod settings;
 mod status;
 
-use std::sync::Arc;
-
+use bytesize::ByteSize;
 use prometheus_client::registry::Registry;
 use tokio_util::sync::CancellationToken;
 
@@ -27,22 +26,23 @@ pub use indices::Family;
 pub use settings::ClusterSettings;
 pub use status::{ExportStatus, status};
 
-use crate::Collector;
-use crate::store::Store;
-pub use crate::store::outbox::{Backlog, ExportCounts, SavedSettings, SetAside};
+pub use crate::control::export::{Backlog, ExportCounts, SavedSettings};
+use crate::storage::Storage;
+pub use crate::traffic::outbox::SetAside;
 use metrics::ExportMetrics;
 
 /// The `[elasticsearch]` section of the settings file.
 pub type ExportSettings = ClusterSettings;
 
 /// The export of a running collector.
+#[derive(Clone)]
 pub struct Exporter {
     metrics: ExportMetrics,
 }
 
 impl Exporter {
     pub(crate) async fn open(
-        store: &Store,
+        store: &Storage,
         settings: &ExportSettings,
         registry: &mut Registry,
     ) -> crate::Result<Self> {
@@ -54,16 +54,14 @@ impl Exporter {
     }
 }
 
-pub(crate) async fn run(collector: Arc<Collector>, stop: CancellationToken) {
+pub(crate) async fn run(store: Storage, exporter: Exporter, max_disk: ByteSize, stop: CancellationToken) {
     // The disk cap deletes stored traffic to make room, so a long outage must not be able to fill it.
-    if let Err(error) =
-        collector.store.set_outbox_room(collector.settings.retention.max_disk.as_u64() / 2).await
-    {
+    if let Err(error) = store.control.set_outbox_room(max_disk.as_u64() / 2).await {
         tracing::error!("cannot limit the outbox to half of retention.max_disk: {error:#}");
     }
     tokio::select! {
         () = stop.cancelled() => {}
-        never = delivery::run(&collector.store) => match never {},
-        never = collector.exporter.metrics.follow(&collector.store) => match never {},
+        never = delivery::run(&store) => match never {},
+        never = exporter.metrics.follow(&store) => match never {},
     }
 }

@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use super::cluster::{Cluster, Outcome, Problem};
 use super::documents::{self, Document, PartDocuments};
-use crate::store::Store;
-use crate::store::events::NewEvent;
-use crate::store::outbox::{Entry, MAX_SET_ASIDE, Receipt, SetAside};
+use crate::control::events::NewEvent;
+use crate::storage::Storage;
 use crate::time::{self, DAY_S};
+use crate::traffic::outbox::{Entry, MAX_SET_ASIDE, Receipt, SetAside};
 
 const MAX_EVENTS: u32 = 1_000;
 
@@ -44,13 +44,13 @@ pub struct Round {
 }
 
 impl Round {
-    pub async fn load(store: &Store, cluster: &Cluster, blocked: &Blocked) -> crate::Result<Self> {
-        let state = store.export_state().await?;
+    pub async fn load(store: &Storage, cluster: &Cluster, blocked: &Blocked) -> crate::Result<Self> {
+        let state = store.control.export_state().await?;
         let rows = cluster.settings.batch_documents * cluster.settings.parallel_requests;
         let events =
-            store.events_after(state.last_event, if blocked.events { 0 } else { MAX_EVENTS }).await?;
+            store.control.events_after(state.last_event, if blocked.events { 0 } else { MAX_EVENTS }).await?;
         Ok(Self {
-            entries: store.outbox_front(rows as usize, &blocked.days).await?,
+            entries: store.traffic.outbox_front(rows as usize, &blocked.days).await?,
             events: events
                 .iter()
                 .map(|event| (event.id, documents::of_event(event, &state.collector)))
@@ -65,7 +65,7 @@ impl Round {
     /// What stays pending is added to `blocked`, and the error says why it does.
     pub async fn deliver(
         self,
-        store: &Store,
+        store: &Storage,
         cluster: &Cluster,
         blocked: &mut Blocked,
     ) -> Result<(), Problem> {
@@ -101,7 +101,7 @@ impl Round {
             }
         }
         announce_rejections(&mut receipt);
-        store.acknowledge(&receipt, time::now()).await?;
+        store.traffic.acknowledge(&receipt, time::now()).await?;
         report.problem.map_or(Ok(()), Err)
     }
 }

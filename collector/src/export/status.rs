@@ -5,8 +5,8 @@ use serde::Serialize;
 
 use super::cluster::Problem;
 use crate::Result;
-use crate::store::Store;
-use crate::store::outbox::{Backlog, ExportCounts, ExportState};
+use crate::control::export::{Backlog, ExportCounts, ExportState};
+use crate::storage::Storage;
 use crate::time::date_time;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, utoipa::ToSchema)]
@@ -31,10 +31,10 @@ impl ExportStatus {
     }
 }
 
-pub async fn status(store: &Store) -> Result<ExportStatus> {
+pub async fn status(store: &Storage) -> Result<ExportStatus> {
     // In this order, a backlog that is found empty comes with the counts of all that was in it.
-    let backlog = store.backlog().await?;
-    let state = store.export_state().await?;
+    let backlog = store.control.backlog().await?;
+    let state = store.control.export_state().await?;
     let settings = super::settings(store).await?.settings;
     Ok(ExportStatus {
         urls: settings.nodes()?.into_iter().map(|(url, _)| url.into()).collect(),

@@ -11,10 +11,10 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::difference::{Sheet, keys};
-use super::plan::Recipient;
 use super::remote::{read_configs, read_probes};
 use super::{Difference, Kind, Plan, ProbeDescription, ProbePlan, Remote};
 use crate::Result;
+use crate::control::fleet::Recipient;
 
 /// One location. It agrees with the fleet if both lists are empty.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, ToSchema)]
@@ -90,7 +90,7 @@ impl Remote {
         let (Kind::Stack, false, Some(id)) = (plan.link.kind, plan.probes.is_empty(), plan.id) else {
             return Ok(change);
         };
-        let (listed, pushed) = (read_probes(link).await?, self.store.pushed_tokens(id).await?);
+        let (listed, pushed) = (read_probes(link).await?, self.store.control.pushed_tokens(id).await?);
         for name in keys(&listed, &plan.probes) {
             let (entry, probe) = (listed.get(name), plan.probes.get(name));
             let old = entry.map(describe).unwrap_or_default();
@@ -124,7 +124,7 @@ impl Remote {
     }
 
     fn digest(&self, token: &Secret) -> String {
-        hex::encode(self.store.vault().derive(&format!("pushed token {}", token.expose())))
+        hex::encode(self.store.control.vault().derive(&format!("pushed token {}", token.expose())))
     }
 }
 

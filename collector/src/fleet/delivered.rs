@@ -7,10 +7,10 @@ use serde::Serialize;
 
 use super::Kind;
 use crate::Result;
-use crate::query::{self, Dimension, MAX_LIMIT, Question};
-use crate::store::Store;
-use crate::store::block::Family;
+use crate::model::Family;
+use crate::storage::Storage;
 use crate::time::MINUTE_S;
+use crate::traffic::{Dimension, MAX_LIMIT, Question};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 pub struct Delivered {
@@ -26,13 +26,13 @@ pub struct Delivered {
 }
 
 /// Every wanted or stored server of the locations that are pulled. Recent is from `since` to `now`.
-pub async fn delivered(store: &Store, since: i64, now: i64) -> Result<Vec<Delivered>> {
-    let fleet = store.fleet().await?;
+pub async fn delivered(store: &Storage, since: i64, now: i64) -> Result<Vec<Delivered>> {
+    let fleet = store.control.fleet().await?;
     let totals = Question::default().by(&[Dimension::Location, Dimension::Server]).top(MAX_LIMIT);
-    let totals = query::traffic(store, &totals).await?.rows;
+    let totals = store.traffic.answer(&totals).await?.rows;
     let recent = Question { step_s: Some(MINUTE_S), ..Question::between(since, now + MINUTE_S) };
     let recent = recent.by(&[Dimension::Time, Dimension::Location, Dimension::Server]).top(MAX_LIMIT);
-    let recent = query::tallies(store, Family::Health, &["windows"], &recent).await?.rows;
+    let recent = store.traffic.tallies(Family::Health, &["windows"], &recent).await?.rows;
 
     let mut all = Vec::new();
     for (location, plan) in &fleet.locations {

@@ -7,7 +7,7 @@ use catchment_protocol::anycast::Anycasts;
 use catchment_protocol::secret::Secret;
 use serde::Serialize;
 
-use super::plan::text;
+use super::describe::text;
 use super::{Fleet, Kind, Plan, ProbeDescription, ProbePlan};
 
 /// One setting that differs. A secret's value is never shown.

@@ -6,13 +6,13 @@ use catchment_protocol::anycast::{Addresses, AnycastError, Anycasts};
 use catchment_protocol::page::MAX_SERVERS;
 use serde::Deserialize;
 
-use super::plan::Recipient;
 use super::resolve::{self, within};
 use super::{
     AnycastDescription, Description, Difference, Fleet, Kind, LocationDescription, ProbeDescription,
     difference,
 };
-use crate::store::Store;
+use crate::control::fleet::Recipient;
+use crate::storage::Storage;
 use crate::{Error, Result};
 
 const MAX_LOCATIONS: usize = 2_000;
@@ -68,8 +68,8 @@ pub enum Missing {
 
 /// Makes a change in the name of `actor`, and tells what it changed. A running collector follows within
 /// a second; the servers follow at the next push.
-pub async fn save(store: &Store, edit: &Edit, actor: &str) -> Result<Vec<Difference>> {
-    let [old, new] = store.edit_fleet(|fleet| fleet.edit(edit)).await?;
+pub async fn save(store: &Storage, edit: &Edit, actor: &str) -> Result<Vec<Difference>> {
+    let [old, new] = store.control.edit_fleet(|fleet| fleet.edit(edit)).await?;
     let differences = difference::between(&old, &new);
     let action = match edit {
         Edit::Apply(..) => "fleet_applied",
@@ -87,13 +87,13 @@ pub async fn save(store: &Store, edit: &Edit, actor: &str) -> Result<Vec<Differe
 
 /// Writes one entry in the log of changes for each location and probe.
 pub(super) async fn record(
-    store: &Store,
+    store: &Storage,
     actor: &str,
     action: &str,
     differences: &[Difference],
 ) -> Result<()> {
     for group in difference::groups(differences) {
-        store.record_change(actor, action, &group.to_string()).await?;
+        store.control.record_change(actor, action, &group.to_string()).await?;
     }
     Ok(())
 }

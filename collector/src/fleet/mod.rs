@@ -17,11 +17,11 @@
 
 mod compare;
 mod delivered;
+mod describe;
 mod description;
 mod difference;
 mod edit;
 mod file;
-mod plan;
 mod push;
 mod remote;
 mod resolve;
@@ -32,9 +32,8 @@ pub use delivered::{Delivered, delivered};
 pub use description::{AnycastDescription, Description, LocationDescription, ProbeDescription};
 pub use difference::{Difference, Group, groups};
 pub use edit::{Edit, Missing, save};
-pub use plan::{Address, Fleet, Plan, ProbePlan};
 pub use push::{PushOutcome, Pushed};
 pub use remote::Remote;
 pub use trial::{LocationTest, ServerTest, Trial};
 
-pub use crate::store::fleet::Kind;
+pub use crate::control::fleet::{Address, Fleet, Kind, Plan, ProbePlan};

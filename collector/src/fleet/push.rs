@@ -65,7 +65,7 @@ impl Remote {
         if let (Some(id), false) = (plan.id, list.differences.is_empty()) {
             link.post::<ProbeList>(PROBES_PATH, &list.wanted).await?;
             changes.extend(list.differences);
-            self.store.save_pushed_tokens(id, &list.token_digests).await?;
+            self.store.control.save_pushed_tokens(id, &list.token_digests).await?;
         }
 
         let wanted = Config { anycast: self.fleet.announced_by(plan) };

@@ -11,13 +11,13 @@ use serde::Deserialize;
 
 use super::{Fleet, Kind, Plan};
 use crate::Result;
-use crate::settings::PullSettings;
-use crate::store::Store;
-use crate::store::fleet::Location;
+use crate::control::fleet::Location;
+use crate::pull::PullSettings;
+use crate::storage::Storage;
 
 /// The servers, and the fleet as it was wanted when this was made.
 pub struct Remote {
-    pub(super) store: Store,
+    pub(super) store: Storage,
     pub(super) fleet: Fleet,
     pub(super) timeout: Duration,
     client_certificate: Option<ClientCertificate>,
@@ -55,11 +55,11 @@ fn wrong_kind(kind: Kind) -> LinkError {
 }
 
 impl Remote {
-    pub async fn new(store: &Store, settings: &PullSettings) -> Result<Self> {
+    pub async fn new(store: &Storage, settings: &PullSettings) -> Result<Self> {
         Ok(Self {
             store: store.clone(),
-            fleet: store.fleet().await?,
-            timeout: store.schedule().await?.timeout(),
+            fleet: store.control.fleet().await?,
+            timeout: store.control.schedule().await?.timeout(),
             client_certificate: settings.client_certificate(),
             concurrency: settings.concurrency.max(1),
         })

@@ -11,9 +11,8 @@ use catchment_protocol::secret::Secret;
 use catchment_protocol::simple::{MIDDLEWARE_PORT, PROBE_PORT};
 use catchment_protocol::tls::{Fingerprint, Trust};
 
-use super::plan::Recipient;
 use super::{Address, Kind, LocationDescription, Plan, ProbeDescription, ProbePlan};
-use crate::store::fleet::{LocationLink, LocationSecrets};
+use crate::control::fleet::{LocationLink, LocationSecrets, Recipient};
 use crate::{Error, Result};
 
 const MAX_FINGERPRINTS: usize = 8;

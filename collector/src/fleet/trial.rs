@@ -129,7 +129,7 @@ impl Remote {
         let link = self.link(plan)?;
         // A page does not wait for slow probes, but this does.
         let configs = read_configs(&link, plan.link.kind).await?;
-        let cursor = self.store.cursor(plan.id.unwrap_or_default()).await?;
+        let cursor = self.store.control.cursor(plan.id.unwrap_or_default()).await?;
         let asked_ms = Utc::now().timestamp_millis();
         let received = link.fetch_page(Some(&cursor), Some(1)).await?;
         let answered_ms = Utc::now().timestamp_millis().max(asked_ms);

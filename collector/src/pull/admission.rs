@@ -8,11 +8,11 @@ use catchment_protocol::window::Window;
 use serde_json::value::RawValue;
 
 use super::prepare::Arrival;
-use crate::store::Store;
-use crate::store::commit::Batch;
-use crate::store::events::NewEvent;
-use crate::store::fleet::{Kind, Location};
+use crate::control::events::NewEvent;
+use crate::control::fleet::{Kind, Location};
+use crate::storage::Storage;
 use crate::time::{DAY_S, rfc3339};
+use crate::traffic::Batch;
 use crate::{Error, Result};
 
 /// What a page brought.
@@ -43,7 +43,7 @@ pub(super) struct Admission {
 
 impl Admission {
     /// Whatever the page says, its windows go under `location`.
-    pub async fn of(store: &Store, location: &Location, page: Page, now: i64) -> Result<Self> {
+    pub async fn of(store: &Storage, location: &Location, page: Page, now: i64) -> Result<Self> {
         if location.link.kind == Kind::Standalone && page.servers.len() != 1 {
             let count = page.servers.len();
             return Err(Error::Conflict(format!(
@@ -71,7 +71,7 @@ impl Admission {
 
     async fn admit(
         &mut self,
-        store: &Store,
+        store: &Storage,
         server: &str,
         boot_id: BootId,
         windows: Vec<Window>,
@@ -83,14 +83,14 @@ impl Admission {
             server: Some(server.to_owned()),
             message,
         };
-        let server_id = store.server_id(location, server).await?;
-        let last_boot = store.last_boot(server_id).await?;
+        let server_id = store.traffic.server_id(location, server).await?;
+        let last_boot = store.traffic.last_boot(server_id).await?;
         if last_boot != Some(boot_id) {
             self.batch.boots.push((server_id, boot_id));
             let message = "The probe restarted. Any windows that it had not handed over are a gap.";
             self.batch.events.extend(last_boot.map(|_| event("probe_restarted", message.into())));
         }
-        let mut last = if windows.is_empty() { 0 } else { store.last_sequence(boot_id).await? };
+        let mut last = if windows.is_empty() { 0 } else { store.traffic.last_sequence(boot_id).await? };
         let (mut expired, mut refusal, mut clock_step) = (None, None, None);
         for window in windows {
             let sequence = window.sequence;
@@ -139,7 +139,7 @@ impl Admission {
     }
 
     /// The ids of a window's anycasts, or a conflict if the window cannot be stored.
-    async fn check(&mut self, store: &Store, window: &Window) -> Result<Vec<u16>> {
+    async fn check(&mut self, store: &Storage, window: &Window) -> Result<Vec<u16>> {
         window.validate().map_err(|error| Error::Conflict(error.to_string()))?;
         if window.start > self.now + DAY_S {
             return Err(Error::Conflict(
@@ -153,7 +153,7 @@ impl Admission {
                 let label = &window.anycasts[position];
                 ids[position] = match self.anycast_ids.get(label) {
                     Some(&id) => id,
-                    None => store.anycast_id(self.batch.location, label).await?,
+                    None => store.traffic.anycast_id(self.batch.location, label).await?,
                 };
                 self.anycast_ids.insert(label.clone(), ids[position]);
             }

@@ -6,7 +6,7 @@ use catchment_protocol::window::{FOLD_PREFIX_LEN, Rtt};
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
 
-use crate::store::block::{Client, Key};
+use crate::model::{Client, Key};
 use crate::time::DAY_S;
 
 /// The samples of one window.

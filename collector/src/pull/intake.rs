@@ -7,16 +7,17 @@ use catchment_protocol::link::Received;
 use catchment_protocol::page::Page;
 use tokio::sync::Semaphore;
 
+use super::StorageSettings;
 use super::admission::{Admission, Taken, decode};
 use super::estimates::Estimates;
 use super::prepare::{Arrival, Preparer};
+use crate::blocking::compute;
+use crate::control::fleet::Location;
 use crate::enrich::{AddressDatabases, Privacy};
-use crate::settings::StorageSettings;
-use crate::store::block::{Fact, encode_facts};
-use crate::store::commit::{Batch, NewPart};
-use crate::store::fleet::Location;
-use crate::store::{Store, compute};
+use crate::model::Fact;
+use crate::storage::Storage;
 use crate::time::{DAY_S, floor};
+use crate::traffic::{Batch, NewPart};
 use crate::{Result, held};
 
 /// How many pages are decoded at once. It bounds the memory that pulls take, however many run.
@@ -25,7 +26,7 @@ const CONCURRENT_PAGES: usize = 2;
 const MAX_SAMPLE_LEAD_S: i64 = 600;
 
 pub struct Intake {
-    store: Store,
+    store: Storage,
     databases: Arc<AddressDatabases>,
     privacy: Privacy,
     storage: StorageSettings,
@@ -37,13 +38,16 @@ pub struct Intake {
 
 impl Intake {
     pub(crate) async fn open(
-        store: Store,
+        store: Storage,
         databases: Arc<AddressDatabases>,
         privacy: Privacy,
         storage: StorageSettings,
     ) -> Result<Self> {
         let mut estimates = Estimates::new(storage.max_rtt_estimates);
-        store.scan_rtt_samples(|start, key, sums| estimates.learn(start, key, &sums.counts.rtt)).await?;
+        store
+            .traffic
+            .scan_rtt_samples(|start, key, sums| estimates.learn(start, key, &sums.counts.rtt))
+            .await?;
         let (estimates, turns) = (RwLock::new(estimates), Arc::new(Semaphore::new(CONCURRENT_PAGES)));
         Ok(Self { store, databases, privacy, storage, estimates, as_names: Mutex::default(), turns })
     }
@@ -86,8 +90,8 @@ impl Intake {
             Admission::of(&self.store, location, page, now).await?;
         let samples = self.prepare(location, arrivals, &mut batch, now);
         let changed = batch.parts.len() + batch.boots.len() + batch.events.len() > 0;
-        if changed || batch.cursor != self.store.cursor(location.id).await? {
-            taken.windows = self.store.commit(&batch, now).await?;
+        if changed || batch.cursor != self.store.control.cursor(location.id).await? {
+            taken.windows = self.store.traffic.commit(&batch, now).await?;
         }
         if !samples.is_empty() {
             let mut estimates = held(self.estimates.write());
@@ -135,15 +139,7 @@ impl Intake {
                         .merge(&arrival.window.client_sketch());
                 }
                 let part = preparer.part(arrival, &estimates, &overlay);
-                batch.parts.push(NewPart {
-                    boot_id: part.summary.boot_id,
-                    sequence: part.summary.sequence,
-                    start,
-                    interval_s: part.summary.interval_s,
-                    row_count: part.facts.len(),
-                    encoded: part.encode(),
-                    samples: (!samples.is_empty()).then(|| encode_facts(&samples)),
-                });
+                batch.parts.push(NewPart::new(&part, &samples));
                 let stored = held(self.as_names.lock());
                 batch
                     .as_names

@@ -10,8 +10,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::{Puller, Schedule};
-use crate::store::events::NewEvent;
-use crate::store::fleet::Location;
+use crate::control::events::NewEvent;
+use crate::control::fleet::Location;
 use crate::{Error, time};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -53,7 +53,7 @@ impl LocationTask {
             Some(link) => link,
             None => link.insert(self.puller.link(&self.location, self.schedule.timeout())?),
         };
-        let mut cursor = self.puller.store.cursor(self.location.id).await?;
+        let mut cursor = self.puller.store.control.cursor(self.location.id).await?;
         let mut retries_left = self.schedule.retries;
         loop {
             let error = match self.attempt(link, &cursor, failing).await {
@@ -102,7 +102,7 @@ impl LocationTask {
                 "{}",
                 event.message
             );
-            if let Err(error) = self.puller.store.record_event(&event, time::now()).await {
+            if let Err(error) = self.puller.store.control.record_event(&event, time::now()).await {
                 tracing::error!(%error, "cannot record an event");
             }
         }

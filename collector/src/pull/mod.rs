@@ -6,7 +6,7 @@ mod intake;
 mod location;
 mod metrics;
 mod prepare;
-mod schedule;
+mod settings;
 mod status;
 
 use std::collections::BTreeMap;
@@ -19,36 +19,24 @@ use tokio::sync::{Notify, Semaphore, watch};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+pub use crate::control::Schedule;
 pub use admission::Taken;
 pub use intake::Intake;
 pub(crate) use metrics::PullMetrics;
-pub use schedule::Schedule;
+pub use settings::{PullSettings, StorageSettings};
 pub use status::{LocationStatus, ServerStatus};
 
 use self::location::LocationTask;
-use crate::settings::PullSettings;
-use crate::store::Store;
-use crate::store::fleet::Location;
+use crate::control::fleet::Location;
+use crate::storage::Storage;
 use crate::{Result, held};
 
-const SCHEDULE_SETTING: &str = "schedule";
 /// How soon a change that another process made to the database is seen.
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
-impl Store {
-    pub async fn schedule(&self) -> Result<Schedule> {
-        Ok(self.setting(SCHEDULE_SETTING).await?.unwrap_or_default())
-    }
-
-    pub async fn save_schedule(&self, schedule: &Schedule) -> Result<()> {
-        schedule.validate()?;
-        self.save_setting(SCHEDULE_SETTING, schedule).await
-    }
-}
-
 /// Keeps one task running for each location, as the database describes it.
 pub struct Puller {
-    store: Store,
+    store: Storage,
     intake: Arc<Intake>,
     client_certificate: Option<ClientCertificate>,
     healthy_lane: Semaphore,
@@ -66,7 +54,7 @@ struct Running {
 }
 
 impl Puller {
-    pub(crate) fn new(store: Store, intake: Intake, settings: &PullSettings) -> Self {
+    pub(crate) fn new(store: Storage, intake: Intake, settings: &PullSettings) -> Self {
         Self {
             store,
             intake: Arc::new(intake),
@@ -129,7 +117,8 @@ impl Puller {
         running: &mut BTreeMap<u16, Running>,
         stop: &CancellationToken,
     ) -> Result<()> {
-        let (schedule, revisions) = (self.store.schedule().await?, self.store.location_revisions().await?);
+        let (schedule, revisions) =
+            (self.store.control.schedule().await?, self.store.control.location_revisions().await?);
         let wanted =
             |id: &u16| revisions.get(id).filter(|_| schedule.running).map(|&revision| (revision, schedule));
         for (_, outdated) in running.iter_mut().filter(|(id, running)| running.wanted != wanted(id)) {
@@ -143,7 +132,7 @@ impl Puller {
             if running.get(id).is_some_and(|running| running.wanted.is_some()) {
                 continue;
             }
-            let Some(location) = self.store.location(*id).await? else { continue };
+            let Some(location) = self.store.control.location(*id).await? else { continue };
             let (previous, stop) = (running.remove(id), stop.child_token());
             let task = LocationTask { puller: self.clone(), location, schedule, stop: stop.clone() };
             let task = tokio::spawn(async move {

@@ -5,12 +5,11 @@ use std::collections::BTreeMap;
 use catchment_protocol::page::BootId;
 use catchment_protocol::window::{Row, Window};
 
+use super::StorageSettings;
 use super::estimates::Estimates;
+use crate::control::fleet::Location;
 use crate::enrich::{Lookup, Privacy};
-use crate::settings::StorageSettings;
-use crate::store::block::{Fact, FactSet, Key, Sums, fold, keep_largest};
-use crate::store::fleet::Location;
-use crate::store::part::{Part, Summary};
+use crate::model::{Fact, FactSet, Key, Part, Summary, Sums, fold, keep_largest};
 
 /// A valid window that is not stored yet, with the ids of its names.
 pub(super) struct Arrival {

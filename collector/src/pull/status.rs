@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Taken;
-use crate::store::events::NewEvent;
+use crate::control::events::NewEvent;
 use crate::time::date_time;
 
 /// A clock that is further off than this puts traffic into the wrong window too often.

@@ -17,7 +17,7 @@ use url::form_urlencoded;
 use super::failure::Failure;
 use super::guard::CSRF_FIELD;
 use super::{App, Viewer};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::{Error, Result};
 
 impl FromRequestParts<App> for Viewer {
@@ -32,13 +32,13 @@ impl FromRequestParts<App> for Viewer {
 pub(super) struct Admin {
     /// The actor, for functions that write the log of changes themselves.
     pub name: String,
-    store: Store,
+    store: Storage,
 }
 
 impl Admin {
     /// Logs a change. `action` is a word in snake case, and `detail` must hold no secret.
     pub async fn record(&self, action: &str, detail: &str) -> Result<()> {
-        self.store.record_change(&self.name, action, detail).await
+        self.store.control.record_change(&self.name, action, detail).await
     }
 }
 

@@ -48,8 +48,10 @@ impl Cookies {
             ("", "Path=/; HttpOnly; SameSite=Lax")
         };
         // Cookies ignore ports, so two collectors on one host need two names.
-        let name =
-            format!("{prefix}catchment-{}", hex::encode(&collector.store.vault().derive("cookie name")[..4]));
+        let name = format!(
+            "{prefix}catchment-{}",
+            hex::encode(&collector.store.control.vault().derive("cookie name")[..4])
+        );
         Self { name, attributes, max_age_s: i64::from(settings.web.session_hours) * HOUR_S }
     }
 

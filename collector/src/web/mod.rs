@@ -13,7 +13,7 @@
 //!
 //! async fn things(State(collector): State<Arc<Collector>>, page: Page, scope: Scope) -> Result<Response> {
 //!     let question = scope.question().by(&[Dimension::Asn]).top(page.row_limit("networks", 20));
-//!     let answer = query::traffic(&collector.store, &question).await?;
+//!     let answer = collector.store.traffic.answer(&question).await?;
 //!     let mut table = page.table("networks", "Networks", &["Network", "#Queries"]).notes(&answer.notes);
 //!     for row in &answer.rows {
 //!         table.row([scope.cell(Dimension::Asn, row), Cell::count(row.queries)]);
@@ -78,36 +78,11 @@ use self::extract::{Admin, Form, Json, Parameters};
 use self::guard::Cookies;
 use self::view::{Cell, Chart, Page, Scope, Table, Tone, Unit, format, redirect_with_notice};
 use crate::access::{Gate, Viewer};
+pub use crate::settings::WebSettings;
 use crate::time::HOUR_S;
 use crate::{Collector, Error};
 
 const TOKEN_VARIABLE: &str = "CATCHMENT_TOKEN";
-
-/// `[web]`.
-#[derive(Debug, Clone, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct WebSettings {
-    /// How long a sign-in lasts.
-    pub session_hours: u32,
-    /// All requests come through a proxy that speaks HTTPS and appends to `X-Forwarded-For`.
-    pub behind_https_proxy: bool,
-}
-
-impl Default for WebSettings {
-    fn default() -> Self {
-        Self { session_hours: 168, behind_https_proxy: false }
-    }
-}
-
-impl WebSettings {
-    pub fn validate(&self) -> crate::Result<()> {
-        if !(1..=8_760).contains(&self.session_hours) {
-            return Err(Error::invalid("web.session_hours", "must be from 1 to 8760"));
-        }
-        Ok(())
-    }
-}
 
 /// How one run of the collector presents itself.
 #[derive(Debug, Clone, Default)]
@@ -127,14 +102,14 @@ impl Site {
     /// For `catchment-collector serve`.
     pub async fn for_service(collector: &Collector, listener: &Listener) -> crate::Result<Self> {
         let administrator_tokens = Vec::from_iter(Self::token_from_environment()?);
-        if collector.store.users().await?.is_empty() {
+        if collector.store.control.users().await?.is_empty() {
             tracing::warn!(
                 "nobody can sign in at {} yet; add an administrator with `catchment-collector user add NAME --data {}`",
                 listener.url(),
                 collector.settings.general.data.display()
             );
         }
-        let simulated = collector.store.setting(Self::SIMULATED).await?.unwrap_or(false);
+        let simulated = collector.store.control.setting(Self::SIMULATED).await?.unwrap_or(false);
         Ok(Self { administrator_tokens, simulated, ..Self::default() })
     }
 

@@ -6,8 +6,9 @@ use catchment_protocol::window::Counts;
 use foldhash::HashMap;
 
 use super::evidence::largest;
-use crate::store::block::{DamagedBlock, decode_json, for_each_fact};
-use crate::store::part::{EncodedPart, Summary};
+use crate::database::envelope::DamagedBlock;
+use crate::model::{Part, Summary};
+use crate::traffic::EncodedPart;
 
 const SERVFAIL: u32 = 2;
 const NXDOMAIN: u32 = 3;
@@ -73,9 +74,13 @@ impl LocationMinute {
 impl Minute {
     /// Adds a stored part. One that is damaged adds nothing.
     pub fn add(&mut self, part: &EncodedPart) -> Result<(), DamagedBlock> {
-        let summary: Summary = decode_json(&part.summary)?;
+        self.add_part(part.decode_counts()?);
+        Ok(())
+    }
+
+    pub(crate) fn add_part(&mut self, Part { summary, facts, .. }: Part) {
         let mut networks = HashMap::<u32, Counts>::default();
-        for_each_fact(&part.facts, |key, sums| networks.entry(key.asn).or_default().merge(&sums.counts))?;
+        facts.iter().for_each(|fact| networks.entry(fact.key.asn).or_default().merge(&fact.sums.counts));
 
         let Summary { stats, location, server, observed_ms, distinct_clients, .. } = summary;
         let location = self.locations.entry(location).or_default();
@@ -102,6 +107,5 @@ impl Minute {
             let total = location.names.entry(name).or_default();
             *total = total.saturating_add(queries);
         }
-        Ok(())
     }
 }

@@ -14,8 +14,8 @@ use super::rtt::tenths;
 use super::traffic::Inflow;
 use super::{Scene, Verdict};
 use crate::alert::{Finding, Kind, NetworkEvidence};
-use crate::analysis::moves::moves;
-use crate::store::block::Sums;
+use crate::analysis::splits::moves;
+use crate::model::Sums;
 
 const NOISE_FACTOR: f64 = 2.5;
 /// Losing this share is stark: it needs only `STARK_BASELINE_MINUTES`, and shows even through a gap.

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::Exchange;
 use super::list::Listed;
 use crate::enrich::Country;
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::{Error, Result};
 
 /// PeeringDB lists about 1,300.
@@ -140,7 +140,7 @@ pub(super) fn printable(text: &str) -> String {
 }
 
 /// Stores what was gathered. Locations keep their exchanges.
-pub async fn load(store: &Store, import: Import) -> Result<Loaded> {
+pub async fn load(store: &Storage, import: Import) -> Result<Loaded> {
     if import.described.is_empty() && import.joined.is_empty() && import.listed.is_empty() {
         return Err(Error::invalid("file", "it holds no exchange and no member, so nothing was changed"));
     }
@@ -150,11 +150,11 @@ pub async fn load(store: &Store, import: Import) -> Result<Loaded> {
         loaded = Loaded::of(&exchanges);
         exchanges
     };
-    store.change_exchanges(change).await?;
+    store.control.change_exchanges(change).await?;
     Ok(loaded)
 }
 
 /// Stores exactly these exchanges.
-pub async fn replace(store: &Store, exchanges: Vec<Exchange>) -> Result<()> {
-    store.change_exchanges(|_| exchanges).await
+pub async fn replace(store: &Storage, exchanges: Vec<Exchange>) -> Result<()> {
+    store.control.change_exchanges(|_| exchanges).await
 }

@@ -13,4 +13,4 @@ pub use presence::{
     ExchangeName, LocationExchanges, Presence, assign, parse_asns, presence, resolve, search, set_peers,
 };
 
-pub use crate::store::exchanges::Exchange;
+pub use crate::control::exchanges::Exchange;

@@ -4,7 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Exchange, Loaded};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::{Error, Result};
 
 const MAX_PEERS: usize = 100_000;
@@ -56,13 +56,13 @@ pub struct Presence {
     pub peers: Vec<u32>,
 }
 
-pub async fn presence(store: &Store) -> Result<Presence> {
-    let exchanges = store.exchanges().await?;
+pub async fn presence(store: &Storage) -> Result<Presence> {
+    let exchanges = store.control.exchanges().await?;
     let name = |id| match exchanges.iter().find(|exchange| exchange.id == id) {
         Some(exchange) => exchange.into(),
         None => (&Exchange { id, name: format!("Exchange {id} (not loaded)"), ..Exchange::default() }).into(),
     };
-    let locations = store.location_exchanges().await?.into_iter();
+    let locations = store.control.location_exchanges().await?.into_iter();
     let locations = locations.map(|(location, ids)| LocationExchanges {
         location,
         exchanges: ids.into_iter().map(name).collect(),
@@ -70,14 +70,14 @@ pub async fn presence(store: &Store) -> Result<Presence> {
     Ok(Presence {
         loaded: Loaded::of(&exchanges),
         locations: locations.collect(),
-        peers: store.peers().await?.into_iter().collect(),
+        peers: store.control.peers().await?.into_iter().collect(),
     })
 }
 
 /// The exchanges whose name or city contains `text`, or whose country or id it is, the largest first.
-pub async fn search(store: &Store, text: &str) -> Result<Vec<ExchangeName>> {
+pub async fn search(store: &Storage, text: &str) -> Result<Vec<ExchangeName>> {
     let text = text.trim().to_lowercase();
-    let mut found: Vec<_> = store.exchanges().await?.iter().map(ExchangeName::from).collect();
+    let mut found: Vec<_> = store.control.exchanges().await?.iter().map(ExchangeName::from).collect();
     found.retain(|exchange| {
         let described = format!("{}\n{}", exchange.name, exchange.place());
         described.to_lowercase().contains(&text) || exchange.id.to_string() == text
@@ -87,8 +87,8 @@ pub async fn search(store: &Store, text: &str) -> Result<Vec<ExchangeName>> {
 }
 
 /// The ids of exchanges given by id or by name.
-pub async fn resolve(store: &Store, names: &[impl AsRef<str>]) -> Result<Vec<u32>> {
-    let exchanges = store.exchanges().await?;
+pub async fn resolve(store: &Storage, names: &[impl AsRef<str>]) -> Result<Vec<u32>> {
+    let exchanges = store.control.exchanges().await?;
     let id_of = |text: &str| {
         let folded = text.to_lowercase();
         let named = exchanges.iter().filter(|exchange| exchange.name.to_lowercase() == folded);
@@ -105,30 +105,30 @@ pub async fn resolve(store: &Store, names: &[impl AsRef<str>]) -> Result<Vec<u32
 }
 
 /// Replaces the exchanges of a location. Those that it does not have yet must be loaded.
-pub async fn assign(store: &Store, location: &str, exchanges: &[u32]) -> Result<()> {
+pub async fn assign(store: &Storage, location: &str, exchanges: &[u32]) -> Result<()> {
     if exchanges.len() > MAX_EXCHANGES_PER_LOCATION {
         return Err(Error::invalid(
             "exchanges",
             format!("a location has at most {MAX_EXCHANGES_PER_LOCATION}"),
         ));
     }
-    let mut known = store.location_exchanges().await?.remove(location).unwrap_or_default();
-    known.extend(store.exchanges().await?.iter().map(|exchange| exchange.id));
+    let mut known = store.control.location_exchanges().await?.remove(location).unwrap_or_default();
+    known.extend(store.control.exchanges().await?.iter().map(|exchange| exchange.id));
     if let Some(id) = exchanges.iter().find(|id| !known.contains(id)) {
         return Err(Error::invalid(
             "exchanges",
             format!("no exchange has the id {id}; load the exchanges first"),
         ));
     }
-    store.set_location_exchanges(location, exchanges).await
+    store.control.set_location_exchanges(location, exchanges).await
 }
 
 /// Replaces the list of the networks that are peers already.
-pub async fn set_peers(store: &Store, asns: &[u32]) -> Result<()> {
+pub async fn set_peers(store: &Storage, asns: &[u32]) -> Result<()> {
     if asns.len() > MAX_PEERS {
         return Err(Error::invalid("peers", format!("at most {MAX_PEERS} are allowed")));
     }
-    store.set_peers(asns).await
+    store.control.set_peers(asns).await
 }
 
 /// Reads a list such as `AS64500, 64501`, in which `#` starts a comment.

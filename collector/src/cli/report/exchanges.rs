@@ -11,7 +11,7 @@ use crate::access::command_line_actor;
 use crate::analysis::exchanges::{self, Download, ExchangeName, Import, PEERINGDB_URL, Presence};
 use crate::analysis::sheet::{Cell, Columns};
 use crate::settings::Settings;
-use crate::store::Store;
+use crate::storage::Storage;
 
 const KEY_VARIABLE: &str = "PEERINGDB_API_KEY";
 
@@ -77,7 +77,7 @@ impl Command {
             Self::Peers { asns, file, none: _ } => {
                 let text = file.map_or_else(|| Ok(asns.join(" ")), |file| read_text(&file))?;
                 exchanges::set_peers(store, &exchanges::parse_asns(&text)?).await?;
-                let count = store.peers().await?.len();
+                let count = store.control.peers().await?.len();
                 record(store, "peers_set", format!("{count} ASN(s)")).await?;
                 format!("There are {count} existing peer(s).\n")
             }
@@ -90,8 +90,8 @@ impl Command {
     }
 }
 
-async fn record(store: &Store, action: &str, detail: String) -> crate::Result<()> {
-    store.record_change(&command_line_actor(), action, &detail).await
+async fn record(store: &Storage, action: &str, detail: String) -> crate::Result<()> {
+    store.control.record_change(&command_line_actor(), action, &detail).await
 }
 
 fn read(files: &[PathBuf]) -> anyhow::Result<Import> {
@@ -106,7 +106,7 @@ fn read(files: &[PathBuf]) -> anyhow::Result<Import> {
     Ok(import)
 }
 
-async fn load(store: &Store, import: Import) -> anyhow::Result<String> {
+async fn load(store: &Storage, import: Import) -> anyhow::Result<String> {
     let loaded = exchanges::load(store, import).await?;
     record(store, "exchanges_loaded", loaded.to_string()).await?;
     let next = if loaded.memberships == 0 { " Load netixlan too." } else { "" };

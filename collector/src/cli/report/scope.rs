@@ -6,9 +6,9 @@ use anyhow::{Context, bail};
 use catchment_protocol::anycast::{OTHER, label, split_label};
 
 use crate::analysis::sheet::Report;
-use crate::query::Question;
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
+use crate::traffic::Question;
 
 /// A terminal shows this many rows unless it is told otherwise. JSON and CSV have all.
 const TEXT_ROWS: usize = 25;
@@ -78,7 +78,7 @@ pub(in crate::cli) struct Scope {
 
 impl Scope {
     /// A misspelt name is an error, because an empty report would pass for good news.
-    pub(super) async fn question(&self, store: &Store) -> anyhow::Result<Question> {
+    pub(super) async fn question(&self, store: &Storage) -> anyhow::Result<Question> {
         let lists: [(&str, &[String]); 10] = [
             ("from", self.from.as_slice()),
             ("to", self.to.as_slice()),
@@ -101,9 +101,10 @@ impl Scope {
             let to = *question.to.get_or_insert(time::ceil(time::now(), MINUTE_S));
             question.from = Some(to - length_s);
         }
-        crate::query::selection::check_places(&question.filter)?;
+        crate::traffic::selection::check_places(&question.filter)?;
         // A name is known from stored traffic, or from the fleet before it has had any.
-        let (catalog, fleet, filter) = (store.catalog().await?, store.fleet().await?, &question.filter);
+        let (catalog, fleet, filter) =
+            (store.traffic.catalog().await?, store.control.fleet().await?, &question.filter);
         let probes = fleet.locations.values().flat_map(|plan| plan.probes.keys());
         let servers = catalog.servers.values().map(|(_, name)| name).chain(probes);
         let stored = catalog.anycasts.values().filter_map(|label| Some(split_label(label)?.0));

@@ -14,8 +14,8 @@ use serde_json::json;
 pub use summary::{QUERY_TYPES, RESPONSE_CODES};
 
 use super::indices::Family;
-use crate::store::events::Event;
-use crate::store::part::Part;
+use crate::control::events::Event;
+use crate::model::Part;
 use crate::time::{DAY_S, rfc3339};
 
 /// 96 bits. Clusters store an id in base64 as its bytes.

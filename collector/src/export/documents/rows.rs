@@ -4,8 +4,7 @@ use std::cmp::Reverse;
 
 use catchment_protocol::anycast::split_label;
 
-use crate::store::block::{Client, Fact, Sums};
-use crate::store::part::Part;
+use crate::model::{Client, Fact, Part, Sums};
 
 /// Three halvings must leave room for one row of each IP version.
 const LOWEST_CAP: usize = 10;

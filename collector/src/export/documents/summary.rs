@@ -3,7 +3,7 @@
 use catchment_protocol::window::Histogram;
 use serde_json::{Value, json};
 
-use crate::store::part::Summary;
+use crate::model::Summary;
 use crate::time::rfc3339;
 
 /// Any other type counts as `other`, so that no client can add fields to an index.

@@ -9,8 +9,7 @@ use super::*;
 use crate::enrich::Country;
 use crate::export::ClusterSettings;
 use crate::export::indices::template;
-use crate::store::block::{Fact, Key, Sums};
-use crate::store::part::Summary;
+use crate::model::{Fact, Key, Summary, Sums};
 
 const A4: u16 = 1;
 const B4: u16 = 2;

@@ -9,8 +9,7 @@ use serde_json::Value;
 
 use super::rows::{Row, Subject};
 use crate::enrich::Country;
-use crate::store::block::Sums;
-use crate::store::part::Part;
+use crate::model::{Part, Sums};
 use crate::time::rfc3339;
 
 pub struct Writer<'a> {

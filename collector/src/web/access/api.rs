@@ -11,7 +11,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::access::{self, Role};
-use crate::store::accounts::{Change, Token, User};
+use crate::control::accounts::{Change, Token, User};
 use crate::web::api::{Rows, page_size};
 use crate::web::{Admin, App, Json, Page, Parameters, Viewer};
 use crate::{Collector, Result};
@@ -41,7 +41,7 @@ async fn get_caller(Viewer { name, role, .. }: Viewer) -> Json<Caller> {
 /// The users, for administrators
 #[utoipa::path(get, path = "/api/v1/users", tag = "access", responses((status = 200, description = "By name", body = Rows<User>)))]
 async fn list_users(State(collector): State<Arc<Collector>>, _: Admin) -> Result<Json<Rows<User>>> {
-    Ok(Json(Rows { rows: collector.store.users().await?, next: None }))
+    Ok(Json(Rows { rows: collector.store.control.users().await?, next: None }))
 }
 
 /// What is left out is kept. A new user needs both.
@@ -90,7 +90,7 @@ async fn remove_user(
 /// The API tokens without their secrets, for administrators
 #[utoipa::path(get, path = "/api/v1/tokens", tag = "access", responses((status = 200, description = "By name", body = Rows<Token>)))]
 async fn list_tokens(State(collector): State<Arc<Collector>>, _: Admin) -> Result<Json<Rows<Token>>> {
-    Ok(Json(Rows { rows: collector.store.tokens().await?, next: None }))
+    Ok(Json(Rows { rows: collector.store.control.tokens().await?, next: None }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -156,6 +156,6 @@ async fn list_changes(
     Parameters(asked): Parameters<ChangeParameters>,
 ) -> Result<Json<Rows<Change>>> {
     let limit = page_size(asked.limit)?;
-    let changes = collector.store.changes(asked.before, limit + 1).await?;
+    let changes = collector.store.control.changes(asked.before, limit + 1).await?;
     Ok(Json(Rows::newest_first(changes, limit, &page, |change| change.id)))
 }

@@ -31,7 +31,7 @@ pub(super) async fn show(
     Parameters(position): Parameters<Position>,
 ) -> Result<Response> {
     let limit = page.row_limit("changes", SHOWN);
-    let changes = collector.store.changes(position.before, limit as u32 + 1).await?;
+    let changes = collector.store.control.changes(position.before, limit as u32 + 1).await?;
     let mut table = page
         .table("changes", "Who changed what", &["Time (UTC)", "Who", "Change", "Detail"])
         .empty("Nothing has been changed yet.");

@@ -77,7 +77,7 @@ fn is_own_path(next: &str) -> bool {
 }
 
 async fn form(app: &App, page: &Page, name: &str, error: Option<String>) -> Result<Response> {
-    let has_users = !app.collector.store.users().await?.is_empty();
+    let has_users = !app.collector.store.control.users().await?.is_empty();
     page.render(&SignIn { page, name, error, has_users, has_link: !app.site.administrator_tokens.is_empty() })
 }
 

@@ -11,7 +11,7 @@ use catchment_protocol::secret::Secret;
 use super::api::NewToken;
 use super::{Mistake, Named, RemoveButton, role_cell};
 use crate::access::{self, Role};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::web::{Admin, Cell, Form, Page, Table, redirect_with_notice};
 use crate::{Collector, Result};
 
@@ -27,11 +27,11 @@ struct Tokens<'a> {
 }
 
 impl<'a> Tokens<'a> {
-    async fn load(store: &Store, page: &'a Page) -> Result<Self> {
+    async fn load(store: &Storage, page: &'a Page) -> Result<Self> {
         let mut table = page
             .table("tokens", "API tokens", &["Name", "Role", "Made by", "Made", "Last used", "#"])
             .empty("There are no tokens yet. Make one for each script, so that each can be revoked alone.");
-        for token in store.tokens().await? {
+        for token in store.control.tokens().await? {
             table.row([
                 Cell::text(&token.name).class("wrap"),
                 role_cell(token.role),

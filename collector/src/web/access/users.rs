@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::{Mistake, Named, RemoveButton, role_cell};
 use crate::access::{self, Role};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::web::view::link;
 use crate::web::{Admin, Cell, Form, Page, Parameters, Table, redirect_with_notice};
 use crate::{Collector, Error, Result};
@@ -49,8 +49,8 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
     list(&collector.store, &page, None).await
 }
 
-async fn list(store: &Store, page: &Page, refused: Option<(&UserForm, Mistake)>) -> Result<Response> {
-    let users = store.users().await?;
+async fn list(store: &Storage, page: &Page, refused: Option<(&UserForm, Mistake)>) -> Result<Response> {
+    let users = store.control.users().await?;
     let mut table = page
         .table("users", "Users", &["Name", "Role", "Added (UTC)", "#"])
         .empty("There are no users yet. Add an administrator, to sign in without a link.");
@@ -80,7 +80,7 @@ pub(super) async fn add(
     Form(form): Form<UserForm>,
 ) -> Result<Response> {
     let store = &collector.store;
-    let added = match store.account(form.name.trim()).await? {
+    let added = match store.control.account(form.name.trim()).await? {
         Some(_) => {
             Err(Error::invalid("name", "this user exists already; choose them in the list to change them"))
         }
@@ -103,6 +103,7 @@ pub(super) async fn show_one(
 ) -> Result<Response> {
     let account = collector
         .store
+        .control
         .account(&name)
         .await?
         .ok_or_else(|| Error::NotFound(format!("there is no user {name}")))?;

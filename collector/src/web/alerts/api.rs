@@ -95,7 +95,7 @@ async fn list_alerts(
         to: at("to", to)?,
         before_id,
     };
-    let judged_until = collector.store.alerts_judged_until().await?.map(time::date_time);
+    let judged_until = collector.store.control.alerts_judged_until().await?.map(time::date_time);
     let mut rows = alert::list(&collector.store, &filter, limit + 1).await?;
     let more = rows.len() > limit as usize;
     rows.truncate(limit as usize);
@@ -134,7 +134,7 @@ async fn put_alert_rules(
 /// List the silences in force
 #[utoipa::path(get, path = "/api/v1/alerts/silences", tag = "alerts", responses((status = 200, body = SilenceList)))]
 async fn list_silences(State(collector): Shared) -> Result<Json<SilenceList>> {
-    Ok(Json(SilenceList { rows: collector.store.silences(time::now()).await? }))
+    Ok(Json(SilenceList { rows: collector.store.control.silences(time::now()).await? }))
 }
 
 /// Start a silence

@@ -6,10 +6,10 @@ use chrono::{DateTime, Utc};
 
 use crate::Result;
 use crate::alert::{Alert, Kind};
-use crate::query::{self, Dimension, Question, TallyRow};
-use crate::store::Store;
-use crate::store::block::Family;
+use crate::model::Family;
+use crate::storage::Storage;
 use crate::time::{self, HOUR_S, MINUTE_S};
+use crate::traffic::{Dimension, Question, TallyRow};
 use crate::web::{Chart, Unit};
 
 const BEFORE_S: i64 = 30 * MINUTE_S;
@@ -24,9 +24,9 @@ type Counts = BTreeMap<String, BTreeMap<i64, f64>>;
 type Place = (Option<DateTime<Utc>>, Option<String>, Option<String>);
 const BY_PLACE: &[Dimension] = &[Dimension::Time, Dimension::Location, Dimension::Server];
 
-pub(super) async fn range(store: &Store, alert: &Alert) -> Result<(i64, i64)> {
+pub(super) async fn range(store: &Storage, alert: &Alert) -> Result<(i64, i64)> {
     let started = time::floor(alert.started_at.timestamp(), MINUTE_S);
-    let (first, last) = store.extent().await?.unwrap_or((started, started));
+    let (first, last) = store.traffic.extent().await?.unwrap_or((started, started));
     let now = if alert.kind.follows_clock() { time::now() } else { last };
     let to = alert.resolved_at.map_or(now, |at| now.min(at.timestamp() + AFTER_S));
     let from = time::floor(first.clamp(started - BEFORE_S, started), MINUTE_S);
@@ -46,7 +46,7 @@ pub(super) fn locations(alert: &Alert) -> Vec<String> {
 }
 
 struct Source<'a> {
-    store: &'a Store,
+    store: &'a Storage,
     question: Question,
     /// For how long each server was watched in each step.
     observed_ms: BTreeMap<Place, u64>,
@@ -75,8 +75,8 @@ fn value(counts: &Counts, name: &str, at: i64) -> f64 {
 }
 
 impl<'a> Source<'a> {
-    async fn new(store: &'a Store, question: Question) -> Result<Self> {
-        let answer = query::tallies(store, Family::Health, &["observed_ms"], &question.by(BY_PLACE)).await?;
+    async fn new(store: &'a Storage, question: Question) -> Result<Self> {
+        let answer = store.traffic.tallies(Family::Health, &["observed_ms"], &question.by(BY_PLACE)).await?;
         let step_s = answer.step_s.unwrap_or(MINUTE_S);
         let times =
             (time::floor(answer.from.timestamp(), step_s)..answer.to.timestamp()).step_by(step_s as usize);
@@ -91,7 +91,7 @@ impl<'a> Source<'a> {
 
     async fn tallies(&self, family: Family, labels: &[&str]) -> Result<Counts> {
         let mut counts = Counts::new();
-        for row in query::tallies(self.store, family, labels, &self.question).await?.rows {
+        for row in self.store.traffic.tallies(family, labels, &self.question).await?.rows {
             add(&mut counts, [row.location, row.server], row.time, row.count as f64);
         }
         Ok(counts)
@@ -109,7 +109,7 @@ impl<'a> Source<'a> {
     async fn rate(&self, title: &str, family: Family, labels: &[&str]) -> Result<Chart> {
         // Each server's count is divided by the time for which it was watched.
         let mut rates = Counts::new();
-        for row in query::tallies(self.store, family, labels, &self.question.by(BY_PLACE)).await?.rows {
+        for row in self.store.traffic.tallies(family, labels, &self.question.by(BY_PLACE)).await?.rows {
             let Some(&ms) = self.observed_ms.get(&place(&row)).filter(|&&ms| ms > 0) else { continue };
             let rate = row.count as f64 * 1000.0 / ms as f64;
             add_to_line(&mut rates, &self.question, row, rate);
@@ -127,7 +127,7 @@ impl<'a> Source<'a> {
         let mut question = self.question.clone();
         question.filter.asn = asns;
         let mut means = Counts::new();
-        for row in query::traffic(self.store, &question).await?.rows {
+        for row in self.store.traffic.answer(&question).await?.rows {
             add(&mut means, [row.location, row.server], row.time, row.rtt_mean_ms.unwrap_or(0.0));
         }
         let mean = |name: &str, at| Some(value(&means, name, at)).filter(|ms| *ms > 0.0).unwrap_or(f64::NAN);
@@ -135,7 +135,7 @@ impl<'a> Source<'a> {
     }
 }
 
-pub(super) async fn charts(store: &Store, alert: &Alert, from: i64, to: i64) -> Result<Vec<Chart>> {
+pub(super) async fn charts(store: &Storage, alert: &Alert, from: i64, to: i64) -> Result<Vec<Chart>> {
     let by_server = alert.findings.iter().any(|finding| finding.server.is_some());
     let key = if by_server { Dimension::Server } else { Dimension::Location };
     let mut question = Question::between(from, to).by(&[Dimension::Time, key]);

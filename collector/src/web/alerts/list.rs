@@ -74,10 +74,14 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
     page.render(&List {
         page: &page,
         fields: &fields,
-        locations: store.active_location_names().await?,
+        locations: store.control.active_location_names().await?,
         firing: firing.into_iter().map(Card::new).collect(),
         history: history(&page, &past, limit),
-        judged_until: store.alerts_judged_until().await?.map(|until| format::time(time::date_time(until))),
+        judged_until: store
+            .control
+            .alerts_judged_until()
+            .await?
+            .map(|until| format::time(time::date_time(until))),
         has_receivers: !receivers.is_empty(),
         failing_receivers: receivers
             .into_iter()

@@ -31,8 +31,8 @@ impl Silences<'_> {
 }
 
 async fn render(collector: &Collector, page: &Page, fields: &Fields) -> Result<Response> {
-    let silences = collector.store.silences(time::now()).await?;
-    let locations = collector.store.active_location_names().await?;
+    let silences = collector.store.control.silences(time::now()).await?;
+    let locations = collector.store.control.active_location_names().await?;
     fields.answer(page, &Silences { page, fields, silences, locations })
 }
 

@@ -17,9 +17,11 @@ use super::spool::{MAX_EXPORT_BYTES, Spool};
 use super::{option_names, options};
 use crate::analysis::origins::Level;
 use crate::analysis::sheet::Report;
-use crate::analysis::{bad_routing, build, catchments, clients, moved, origins, peering, rssac002, shifts};
-use crate::query::Question;
-use crate::query::selection::check_places;
+use crate::analysis::{
+    bad_routing, build, catchments, clients, origins, peering, rssac002, shift_times, what_moved,
+};
+use crate::traffic::Question;
+use crate::traffic::selection::check_places;
 use crate::web::{App, Json, Parameters};
 use crate::{Collector, Error, Result};
 
@@ -203,20 +205,20 @@ async fn report_routing(
 /// What moved
 ///
 /// `from` and `to` are the later period. Without `from`, the stored data is halved.
-#[utoipa::path(get, path = "/api/v1/analysis/moves", tag = "analysis", params(Common, moved::Options, Output),
-    responses((status = OK, description = "The matrix and the networks that moved", body = moved::WhatMoved)))]
+#[utoipa::path(get, path = "/api/v1/analysis/moves", tag = "analysis", params(Common, what_moved::Options, Output),
+    responses((status = OK, description = "The matrix and the networks that moved", body = what_moved::WhatMoved)))]
 async fn report_moves(
     State(collector): State<Arc<Collector>>,
-    asked: Asked<moved::Options>,
+    asked: Asked<what_moved::Options>,
 ) -> Result<Response> {
-    asked.answer(moved::report(&collector.store, &asked.question, &asked.options).await?)
+    asked.answer(what_moved::report(&collector.store, &asked.question, &asked.options).await?)
 }
 
 /// When traffic shifted between locations
 #[utoipa::path(get, path = "/api/v1/analysis/shifts", tag = "analysis", params(Common, Output),
-    responses((status = OK, description = "Each shift, with two periods to compare", body = shifts::Shifts)))]
+    responses((status = OK, description = "Each shift, with two periods to compare", body = shift_times::Shifts)))]
 async fn report_shifts(State(collector): State<Arc<Collector>>, asked: Asked<Output>) -> Result<Response> {
-    asked.answer(shifts::report(&collector.store, &asked.question).await?)
+    asked.answer(shift_times::report(&collector.store, &asked.question).await?)
 }
 
 /// RSSAC002 metrics

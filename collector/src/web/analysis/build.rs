@@ -10,7 +10,7 @@ use super::{options, rtt_cells, rtt_words};
 use crate::analysis::build::{self, Options, Rank, WhereToBuild};
 use crate::analysis::is_quick_in_detail;
 use crate::enrich::Country;
-use crate::query::selection::{check_places, places};
+use crate::traffic::selection::{check_places, places};
 use crate::web::{Cell, Page, Scope, Table, Tone, format};
 use crate::{Collector, Result};
 

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::exchanges_api::{assign, load, replace_peers};
 use crate::analysis::exchanges::{self, Download, ExchangeName, PEERINGDB_URL, Presence};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::web::{Admin, Form, Page, Scope, redirect_with_notice};
 use crate::{Collector, Error, Result};
 
@@ -105,11 +105,11 @@ pub(super) async fn change(
         .into_response())
 }
 
-async fn apply(store: &Store, admin: &Admin, change: &Change) -> Result<String> {
+async fn apply(store: &Storage, admin: &Admin, change: &Change) -> Result<String> {
     let Change { action, location, exchange, peers, url, api_key } = change;
     match action {
         Action::Add | Action::Remove => {
-            let mut ids = store.location_exchanges().await?.remove(location).unwrap_or_default();
+            let mut ids = store.control.location_exchanges().await?.remove(location).unwrap_or_default();
             for id in exchanges::resolve(store, &[exchange]).await? {
                 _ = if *action == Action::Add { ids.insert(id) } else { ids.remove(&id) };
             }

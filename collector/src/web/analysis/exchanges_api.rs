@@ -11,7 +11,8 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::analysis::exchanges::{self, Download, ExchangeName, Import, Loaded, PEERINGDB_URL, Presence};
-use crate::store::{Store, compute};
+use crate::blocking::compute;
+use crate::storage::Storage;
 use crate::web::{Admin, App, Json, Parameters};
 use crate::{Collector, Result};
 
@@ -66,7 +67,7 @@ async fn load_exchanges(
     load(&collector.store, &admin, compute(read).await?).await.map(Json)
 }
 
-pub(super) async fn load(store: &Store, admin: &Admin, import: Import) -> Result<Loaded> {
+pub(super) async fn load(store: &Storage, admin: &Admin, import: Import) -> Result<Loaded> {
     let loaded = exchanges::load(store, import).await?;
     admin.record("exchanges_loaded", &loaded.to_string()).await?;
     Ok(loaded)
@@ -123,7 +124,7 @@ async fn assign_exchanges(
     exchanges::presence(&collector.store).await.map(Json)
 }
 
-pub(super) async fn assign(store: &Store, admin: &Admin, location: &str, ids: &[u32]) -> Result<()> {
+pub(super) async fn assign(store: &Storage, admin: &Admin, location: &str, ids: &[u32]) -> Result<()> {
     exchanges::assign(store, location, ids).await?;
     admin.record("exchanges_assigned", &format!("{location}: {ids:?}")).await
 }
@@ -147,7 +148,7 @@ async fn set_peers(
     exchanges::presence(&collector.store).await.map(Json)
 }
 
-pub(super) async fn replace_peers(store: &Store, admin: &Admin, asns: &[u32]) -> Result<()> {
+pub(super) async fn replace_peers(store: &Storage, admin: &Admin, asns: &[u32]) -> Result<()> {
     exchanges::set_peers(store, asns).await?;
     admin.record("peers_set", &format!("{} ASN(s)", asns.len())).await
 }

@@ -10,12 +10,12 @@ use chrono::{DateTime, Utc};
 
 use super::{heat, matrix_columns, options, rtt_cells};
 use crate::analysis::Period;
-use crate::analysis::moved::{self, Options, WhatMoved};
-use crate::analysis::shifts::{self, Shift};
+use crate::analysis::shift_times::{self, Shift};
 use crate::analysis::watched::Watched;
-use crate::query::selection::check_places;
-use crate::query::{self, Answer, Dimension, Question, TrafficRow};
+use crate::analysis::what_moved::{self, Options, WhatMoved};
 use crate::time::{self, MINUTE_S, rfc3339};
+use crate::traffic::selection::check_places;
+use crate::traffic::{Answer, Dimension, Question, TrafficRow};
 use crate::web::{Cell, Chart, Page, Scope, Table, Tone, Unit, format};
 use crate::{Collector, Error, Result};
 
@@ -69,9 +69,9 @@ pub(super) async fn page(
     let store = &collector.store;
     let mut over_time = scope.over_time(&[Dimension::Location]);
     over_time.filter.location.clear();
-    let series = query::traffic(store, &over_time).await?;
+    let series = store.traffic.answer(&over_time).await?;
     let watched = Watched::read(store, &over_time.filter, &Period::from(&series), series.step_s).await?;
-    let mut shifts = shifts::find(&series, &watched);
+    let mut shifts = shift_times::find(&series, &watched);
 
     let mut question = scope.question().top(page.row_limit("moves", SHOWN_ROWS));
     let mut earlier: Options = options(page.pairs())?;
@@ -85,7 +85,7 @@ pub(super) async fn page(
         (question.from, question.to) = (None, Some(scope.to.min(last).max(scope.from)));
         earlier.before_from = Some(rfc3339(first.clamp(scope.from, scope.to)));
     }
-    let report = moved::report(store, &question, &earlier).await?;
+    let report = what_moved::report(store, &question, &earlier).await?;
 
     shifts.rows.sort_by(|a, b| b.share.total_cmp(&a.share));
     shifts.rows.truncate(SHOWN_SHIFTS);

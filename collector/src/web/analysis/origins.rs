@@ -13,9 +13,9 @@ use crate::analysis::catchments::{self, Answered, Catchments};
 use crate::analysis::is_quick_in_detail;
 use crate::analysis::origins::{self, Level, Origins};
 use crate::enrich::Country;
-use crate::query::selection::check_places;
-use crate::query::{self, Question, TrafficRow};
 use crate::time::rfc3339;
+use crate::traffic::selection::check_places;
+use crate::traffic::{Dimension, Question, TrafficRow};
 use crate::web::view::link;
 use crate::web::{Cell, Page, Scope, Table, format};
 use crate::{Collector, Result};
@@ -75,7 +75,7 @@ pub(super) async fn page(
         &catchments::of_cells(&question, Level::Country),
         &catchments::of_cells(&question, matrix_level),
     ];
-    let [total, rows, anycasts, countries, matrix] = query::traffic_together(store, questions).await?;
+    let [total, rows, anycasts, countries, matrix] = store.traffic.answer_together(questions).await?;
     let (rows, anycasts) =
         (Origins::new(level, &total, rows), Origins::new(Level::Anycast, &total, anycasts));
     let (countries, matrix) =
@@ -87,7 +87,7 @@ pub(super) async fn page(
     }
     let by_location = page.parameter("colour") == Some("location");
     let (from, to) = (rfc3339(scope.from), rfc3339(scope.to));
-    let filters = page.pairs().filter(|(name, _)| name.parse::<query::Dimension>().is_ok());
+    let filters = page.pairs().filter(|(name, _)| name.parse::<Dimension>().is_ok());
     page.render(&View {
         page: &page,
         scope: &scope,

@@ -9,7 +9,7 @@ use axum::response::Response;
 use super::{options, rtt_cells};
 use crate::analysis::exchanges::LocationExchanges;
 use crate::analysis::peering::{self, Meeting, Options, Prospect, WhomToPeerWith};
-use crate::query::selection::check_places;
+use crate::traffic::selection::check_places;
 use crate::web::{Cell, Page, Scope, Table, Tone};
 use crate::{Collector, Result};
 
@@ -35,7 +35,7 @@ pub(super) async fn page(
     let options: Options = options(page.pairs())?;
     let is_one = scope.filter.location.len() == 1;
     let shown = if is_one { SHOWN_ROWS.1 } else { SHOWN_ROWS.0 };
-    let names = collector.store.location_exchanges().await?.into_keys();
+    let names = collector.store.control.location_exchanges().await?.into_keys();
     let limit = names.map(|name| page.row_limit(&table_id(&name), shown)).max().unwrap_or(shown);
     let report = peering::report(&collector.store, &scope.question().top(limit), options).await?;
 

@@ -10,8 +10,8 @@ use super::{options, rtt_cells};
 use crate::analysis::Figures;
 use crate::analysis::bad_routing::{self, BadRouting, Evidence, Fault, Finding, Options, Witness};
 use crate::enrich::Country;
-use crate::query::Dimension;
-use crate::query::selection::check_places;
+use crate::traffic::Dimension;
+use crate::traffic::selection::check_places;
 use crate::web::{Cell, Page, Scope, Table, Tone, format};
 use crate::{Collector, Result};
 

@@ -8,8 +8,8 @@ use axum::response::Response;
 
 use super::options;
 use crate::analysis::rssac002::{self, Document, Metric, Options};
-use crate::query::{Filter, Question};
 use crate::time::{DAY_S, date_time, rfc3339};
+use crate::traffic::{Filter, Question};
 use crate::web::view::link;
 use crate::web::{Page, Scope};
 use crate::{Collector, Result};

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Rows, page_size};
+use crate::control::events::{Event, EventFilter};
 use crate::pull::LocationStatus;
-use crate::query::Question;
-use crate::store::events::{Event, EventFilter};
+use crate::traffic::Question;
 use crate::web::watch::{ServerHealth, server_health};
 use crate::web::{App, Json, Page, Parameters};
 use crate::{Error, Result, time};
@@ -35,7 +35,7 @@ pub(super) struct CollectorStatus {
     responses((status = 200, description = "The present state", body = CollectorStatus))
 )]
 pub(super) async fn get_status(State(app): State<App>) -> Result<Json<CollectorStatus>> {
-    let extent = app.collector.store.extent().await?;
+    let extent = app.collector.store.traffic.extent().await?;
     let now = time::now();
     Ok(Json(CollectorStatus {
         version: env!("CARGO_PKG_VERSION"),
@@ -81,6 +81,6 @@ pub(super) async fn list_events(
     let filter =
         EventFilter { from: at("from", from)?, to: at("to", to)?, location, kind, before_id: before };
     let limit = page_size(limit)?;
-    let events = app.collector.store.events(&filter, limit + 1).await?;
+    let events = app.collector.store.control.events(&filter, limit + 1).await?;
     Ok(Json(Rows::newest_first(events, limit, &page, |event| event.id)))
 }

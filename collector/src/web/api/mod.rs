@@ -9,7 +9,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{App, Page};
-use crate::query::{DEFAULT_LIMIT, MAX_LIMIT};
+use crate::traffic::{DEFAULT_LIMIT, MAX_LIMIT};
 use crate::{Error, Result};
 
 pub(super) fn routes() -> OpenApiRouter<App> {

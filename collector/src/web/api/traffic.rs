@@ -14,8 +14,8 @@ use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
 use utoipa::openapi::{ObjectBuilder, Required, Type};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::query::{self, Answer, Dimension, MAX_LIMIT, Question, TallyRow, TrafficRow};
-use crate::store::block::Family;
+use crate::model::Family;
+use crate::traffic::{Answer, Dimension, MAX_LIMIT, Question, TallyRow, TrafficRow};
 use crate::web::Page;
 use crate::web::view::{link, spreadsheet};
 use crate::{Collector, Error, Result, time};
@@ -173,7 +173,7 @@ pub(super) async fn get_traffic(
     headers: HeaderMap,
 ) -> Result<Response> {
     let asked = Asked::new(page, &headers, &[])?;
-    let answer = query::traffic(&collector.store, &asked.question).await?;
+    let answer = collector.store.traffic.answer(&asked.question).await?;
     asked.reply("traffic", answer, &TRAFFIC_FIGURES).await
 }
 
@@ -198,7 +198,7 @@ pub(super) async fn get_top_clients(
     let mut asked = Asked::new(page, &headers, &[])?;
     asked.question.group_by = vec![Dimension::Client, Dimension::Asn, Dimension::Country];
     let limit = asked.page.parameter("limit").map_or(DEFAULT_TOP_CLIENTS, |_| asked.question.limit);
-    let answer = query::top_clients(&collector.store, &asked.question, limit).await?;
+    let answer = collector.store.traffic.top_clients(&asked.question, limit).await?;
     asked.reply("top-clients", Answer { next_offset: None, ..answer }, &TRAFFIC_FIGURES).await
 }
 
@@ -225,6 +225,6 @@ pub(super) async fn get_tallies(
     let asked = Asked::new(page, &headers, &["family", "label"])?;
     let labels: Vec<_> =
         asked.page.pairs().filter(|(name, _)| *name == "label").map(|(_, label)| label).collect();
-    let answer = query::tallies(&collector.store, family, &labels, &asked.question).await?;
+    let answer = collector.store.traffic.tallies(family, &labels, &asked.question).await?;
     asked.reply("tallies", answer, &["label", "count"]).await
 }

@@ -25,7 +25,7 @@ struct List<'a> {
 }
 
 pub(super) async fn list(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let fleet = collector.store.fleet().await?;
+    let fleet = collector.store.control.fleet().await?;
     let mut table = page
         .table("anycasts", "Anycasts", &["Anycast", "IPv4", "IPv6", "Announced by"])
         .about("Traffic to any other address is counted as other4 or other6.");
@@ -57,7 +57,7 @@ struct AnycastForm<'a> {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page, _: Admin) -> Result<Response> {
-    let fleet = collector.store.fleet().await?;
+    let fleet = collector.store.control.fleet().await?;
     let name = page.parameter("name").unwrap_or_default();
     let known = match fleet.describe_anycasts().remove(name) {
         None if !name.is_empty() => {
@@ -77,7 +77,7 @@ pub(super) async fn submit(
     Form(pairs): Form<Pairs>,
 ) -> Result<Response> {
     let (mut form, fleet) =
-        (Typed::submitted(pairs, &page, &collector.store)?, collector.store.fleet().await?);
+        (Typed::submitted(pairs, &page, &collector.store)?, collector.store.control.fleet().await?);
     let name = page.parameter("name").map_or_else(|| form.text("name"), String::from);
     let outcome = if page.parameter("name").is_none() && fleet.anycasts.as_map().contains_key(&name) {
         Err(Error::invalid("name", "another anycast has that name; choose a new one"))

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 
 use super::form::{Pairs, Typed};
 use crate::export::{self, ClusterReport, ClusterSettings, ExportStatus, Owner, ProblemKind, SavedSettings};
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::web::{Admin, Cell, Form, Page, Table, format, redirect_with_notice};
 use crate::{Collector, Error, Result};
 
@@ -17,7 +17,10 @@ const PATH: &str = "/collection/elasticsearch";
 pub(super) const MAX_SET_ASIDE: u32 = 1_000;
 
 /// The given settings with the stored secrets that they leave out. An empty secret removes it.
-pub(super) async fn with_kept_secrets(store: &Store, mut given: ClusterSettings) -> Result<ClusterSettings> {
+pub(super) async fn with_kept_secrets(
+    store: &Storage,
+    mut given: ClusterSettings,
+) -> Result<ClusterSettings> {
     let removed = [&mut given.password, &mut given.api_key]
         .map(|secret| secret.take_if(|secret| secret.expose().is_empty()));
     if removed.iter().any(Option::is_some) || !given.is_on() {
@@ -32,7 +35,7 @@ pub(super) async fn with_kept_secrets(store: &Store, mut given: ClusterSettings)
     Ok(kept)
 }
 
-pub(super) async fn configure(store: &Store, new: &ClusterSettings, admin: &Admin) -> Result<()> {
+pub(super) async fn configure(store: &Storage, new: &ClusterSettings, admin: &Admin) -> Result<()> {
     let old = export::settings(store).await?.settings;
     export::configure(store, new).await?;
     let new = export::settings(store).await?.settings;
@@ -46,7 +49,7 @@ pub(super) async fn configure(store: &Store, new: &ClusterSettings, admin: &Admi
     if details.is_empty() { Ok(()) } else { admin.record("export_changed", &details.join("; ")).await }
 }
 
-pub(super) async fn claim_prefix(store: &Store, admin: &Admin) -> Result<Option<Owner>> {
+pub(super) async fn claim_prefix(store: &Storage, admin: &Admin) -> Result<Option<Owner>> {
     let settings = export::settings(store).await?.settings;
     if !settings.is_on() {
         return Err(Error::Conflict("no cluster is set; set one first".into()));
@@ -92,13 +95,18 @@ impl ClusterPage<'_> {
     }
 }
 
-async fn render(store: &Store, page: &Page, form: &Typed, report: Option<ClusterReport>) -> Result<Response> {
+async fn render(
+    store: &Storage,
+    page: &Page,
+    form: &Typed,
+    report: Option<ClusterReport>,
+) -> Result<Response> {
     let mut set_aside = page
         .table("set-aside", "Set aside", &["When", "Index", "Reason", "Document"])
         .about("The newest documents that the cluster rejected. They block nothing.")
         .empty("The cluster has rejected no document.");
     let limit = page.row_limit("set-aside", 10).min(MAX_SET_ASIDE as usize);
-    for one in store.set_aside(limit as u32).await? {
+    for one in store.traffic.set_aside(limit as u32).await? {
         let (reason, id) = (Cell::text(one.reason).class("wrap"), Cell::text(one.id).csv(one.document));
         set_aside.row([
             Cell::time(one.at),
@@ -163,7 +171,7 @@ fn describe(form: &Typed) -> Result<ClusterSettings> {
 }
 
 /// `None` once the settings are saved.
-async fn try_or_save(store: &Store, form: &Typed, admin: &Admin) -> Result<Option<ClusterReport>> {
+async fn try_or_save(store: &Storage, form: &Typed, admin: &Admin) -> Result<Option<ClusterReport>> {
     if form.text("urls").contains('@') {
         return Err(Error::invalid("urls", "give the user and the password in their own fields"));
     }

@@ -33,14 +33,14 @@ pub(super) async fn change_schedule(
     change: ScheduleChange,
     admin: &Admin,
 ) -> Result<Schedule> {
-    let old = collector.store.schedule().await?;
+    let old = collector.store.control.schedule().await?;
     let new = Schedule {
         running: change.running.unwrap_or(old.running),
         frequency_s: change.frequency_s.unwrap_or(old.frequency_s),
         timeout_s: change.timeout_s.unwrap_or(old.timeout_s),
         retries: change.retries.unwrap_or(old.retries),
     };
-    collector.store.save_schedule(&new).await?;
+    collector.store.control.save_schedule(&new).await?;
     collector.puller.reload();
     let action = match (old.running, new.running) {
         (false, true) => "collection_started",
@@ -137,7 +137,7 @@ impl Overview<'_> {
 async fn overview(collector: &Collector, page: &Page, form: &Typed) -> Result<Response> {
     let store = &collector.store;
     let (fleet, running, statuses) =
-        (store.fleet().await?, store.schedule().await?.running, collector.puller.status());
+        (store.control.fleet().await?, store.control.schedule().await?.running, collector.puller.status());
     let tones = fleet.locations.values().map(|plan| {
         state::State::of_location(plan, statuses.iter().find(|status| Some(status.id) == plan.id), running)
             .tone
@@ -150,15 +150,15 @@ async fn overview(collector: &Collector, page: &Page, form: &Typed) -> Result<Re
         troubled: tones.filter(|tone| *tone >= Tone::Warning).count(),
         export: export::status(store).await?,
         databases: collector.databases.status(),
-        used: ByteSize::b(store.used_bytes().await?),
-        extent: store.extent().await?.map(|(from, to)| format::range(from, to)),
+        used: ByteSize::b(store.database.used_bytes().await?),
+        extent: store.traffic.extent().await?.map(|(from, to)| format::range(from, to)),
         retention: &collector.settings.retention,
     };
     form.answer(page, &overview)
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let Schedule { frequency_s, timeout_s, retries, .. } = collector.store.schedule().await?;
+    let Schedule { frequency_s, timeout_s, retries, .. } = collector.store.control.schedule().await?;
     let values = [("frequency_s", frequency_s), ("timeout_s", timeout_s), ("retries", retries)];
     overview(&collector, &page, &Typed::prefilled(values.map(|(name, value)| (name, value.to_string()))))
         .await

@@ -22,7 +22,7 @@ struct FilePage<'a> {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let text = collector.store.fleet().await?.describe().to_toml()?;
+    let text = collector.store.control.fleet().await?.describe().to_toml()?;
     let form = Typed::prefilled([("file", text), ("missing", "refuse".into())]);
     page.render(&FilePage { page: &page, form: &form, groups: None })
 }
@@ -61,7 +61,7 @@ pub(super) async fn apply(
 ) -> Result<Vec<Difference>> {
     let edit = Edit::Apply(description, missing);
     if dry_run {
-        collector.store.fleet().await?.preview(&edit)
+        collector.store.control.fleet().await?.preview(&edit)
     } else {
         save(collector, &edit, &admin.name).await
     }

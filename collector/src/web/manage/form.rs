@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use catchment_protocol::secret::Secret;
 
-use crate::store::Store;
+use crate::storage::Storage;
 use crate::web::{Page, format};
 use crate::{Error, Result};
 
@@ -43,18 +43,18 @@ impl Typed {
         }
     }
 
-    pub fn submitted(pairs: Pairs, page: &Page, store: &Store) -> Result<Self> {
+    pub fn submitted(pairs: Pairs, page: &Page, store: &Storage) -> Result<Self> {
         let session = page.viewer.as_ref().and_then(|viewer| viewer.csrf.as_ref()).map_or("", Secret::expose);
         let context = format!("form {} {:?} {session}", page.path, page.parameters);
         let (secrets, values): (Pairs, Pairs) = pairs.into_iter().partition(|(name, _)| is_secret(name));
         let mut form = Self { values, ..Self::default() };
         if let Ok(sealed) = BASE64_URL_SAFE_NO_PAD.decode(form.text(HELD_FIELD)) {
-            form.secrets = store.vault().unseal(&context, &sealed).unwrap_or_default();
+            form.secrets = store.control.vault().unseal(&context, &sealed).unwrap_or_default();
         }
         let typed = secrets.into_iter().filter(|(_, value)| !value.trim().is_empty());
         form.secrets.extend(typed.map(|(name, value)| (name, Secret::new(value))));
         if !form.secrets.is_empty() {
-            form.held = BASE64_URL_SAFE_NO_PAD.encode(store.vault().seal(&context, &form.secrets)?);
+            form.held = BASE64_URL_SAFE_NO_PAD.encode(store.control.vault().seal(&context, &form.secrets)?);
         }
         Ok(form)
     }

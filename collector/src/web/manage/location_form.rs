@@ -62,7 +62,7 @@ fn token_field(probe: &str) -> String {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page, _: Admin) -> Result<Response> {
-    let fleet = collector.store.fleet().await?;
+    let fleet = collector.store.control.fleet().await?;
     let stored = page.parameter("name").map(|name| fleet.location(name)).transpose()?;
     let known = stored.map(Plan::describe).unwrap_or_default();
     let values = [

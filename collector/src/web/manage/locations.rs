@@ -45,7 +45,8 @@ struct List<'a> {
 }
 
 pub(super) async fn list(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let (fleet, running) = (collector.store.fleet().await?, collector.store.schedule().await?.running);
+    let (fleet, running) =
+        (collector.store.control.fleet().await?, collector.store.control.schedule().await?.running);
     let statuses = collector.puller.status();
     let columns = ["Location", "State", "Kind", "Address", "Anycasts", "Last pull"];
     let mut table = page.table("locations", "Locations", &columns);
@@ -110,7 +111,8 @@ impl Detail<'_> {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let (fleet, running) = (collector.store.fleet().await?, collector.store.schedule().await?.running);
+    let (fleet, running) =
+        (collector.store.control.fleet().await?, collector.store.control.schedule().await?.running);
     let name = required(&page, "name")?;
     let plan = fleet.location(name)?;
     let status = status_of(&collector, plan);

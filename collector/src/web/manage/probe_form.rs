@@ -49,7 +49,7 @@ fn stored<'a>(fleet: &'a Fleet, page: &Page) -> Result<Option<&'a ProbePlan>> {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page, _: Admin) -> Result<Response> {
-    let fleet = collector.store.fleet().await?;
+    let fleet = collector.store.control.fleet().await?;
     let (location, stored) = (required(&page, "location")?, stored(&fleet, &page)?);
     let known = stored.map(ProbePlan::describe).unwrap_or_default();
     let form = Typed::prefilled([
@@ -120,7 +120,7 @@ pub(super) async fn remove(
     let (location, name) = (required(&page, "location")?, required(&page, "name")?);
     save(&collector, &Edit::RemoveProbe { location: location.into(), name: name.into() }, &admin.name)
         .await?;
-    let notice = if collector.store.fleet().await?.location(location)?.probes.is_empty() {
+    let notice = if collector.store.control.fleet().await?.location(location)?.probes.is_empty() {
         format!("Removed {name}. With no probe listed here, a push leaves the middleware's list as it is.")
     } else {
         format!("Removed {name}. Its history stays, and its middleware drops it when you push.")

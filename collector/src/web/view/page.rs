@@ -12,7 +12,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
 use super::scope::RANGE_PARAMETERS;
 use super::{Table, link, spreadsheet};
-use crate::query::MAX_LIMIT;
+use crate::traffic::MAX_LIMIT;
 use crate::web::guard::cookie;
 use crate::web::{App, Viewer, alerts};
 use crate::{Error, Result};

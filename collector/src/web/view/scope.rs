@@ -7,8 +7,8 @@ use axum::http::request::Parts;
 use super::page::Tab;
 use super::{Cell, Page, format, link};
 
-use crate::query::{Dimension, Filter, Question, TrafficRow};
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
+use crate::traffic::{Dimension, Filter, Question, TrafficRow};
 use crate::web::App;
 use crate::{Error, Result};
 
@@ -49,7 +49,7 @@ impl FromRequestParts<App> for Scope {
 
     async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self> {
         let default = if app.site.open_on_all_data { ALL_DATA } else { "1h" };
-        Self::new(Page::new(app, head), default, app.collector.store.extent().await?)
+        Self::new(Page::new(app, head), default, app.collector.store.traffic.extent().await?)
     }
 }
 

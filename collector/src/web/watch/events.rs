@@ -6,8 +6,8 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
-use crate::query::Question;
-use crate::store::events::EventFilter;
+use crate::control::events::EventFilter;
+use crate::traffic::Question;
 use crate::web::view::link;
 use crate::web::{Cell, Page, Table, Tone, format};
 use crate::{Collector, Error, Result};
@@ -34,6 +34,7 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
     let limit = page.row_limit("events", SHOWN);
     let events = collector
         .store
+        .control
         .events(&EventFilter { from, to, location, kind, before_id }, limit as u32 + 1)
         .await?;
 
@@ -56,7 +57,7 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
             Cell::text(event.message).class("prose"),
         ]);
     }
-    let mut locations = Vec::from_iter(collector.store.catalog().await?.locations.into_values());
+    let mut locations = Vec::from_iter(collector.store.traffic.catalog().await?.locations.into_values());
     locations.sort();
     page.render(&Events { page: &page, locations, table })
 }

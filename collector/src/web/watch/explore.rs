@@ -7,8 +7,8 @@ use axum::extract::State;
 use axum::response::Response;
 
 use super::history::{History, MAX_LINES, rate_chart};
-use crate::query::{self, Answer, Dimension, Filter, Question, TrafficRow};
-use crate::store::Store;
+use crate::storage::Storage;
+use crate::traffic::{Answer, Dimension, Filter, Question, TrafficRow};
 use crate::web::view::link;
 use crate::web::{Cell, Chart, Page, Scope, Table, format};
 use crate::{Collector, Result, time};
@@ -60,10 +60,8 @@ pub(super) async fn show(
     let offset = if limit == SHOWN { own.offset } else { 0 };
     let question = Question { limit, offset, percentiles: own.percentiles, ..scope.over_time(&[]).by(&keys) };
     let total = scope.question();
-    let (answer, total) = tokio::try_join!(
-        query::traffic(&collector.store, &question),
-        query::traffic(&collector.store, &total)
-    )?;
+    let (answer, total) =
+        tokio::try_join!(collector.store.traffic.answer(&question), collector.store.traffic.answer(&total))?;
 
     let at = |offset: usize| page.link_with("offset", &offset.to_string());
     page.render(&Explore {
@@ -126,7 +124,7 @@ fn table(
 
 /// The history of the first key. Of keys with many values, only those at the top of the table are asked for.
 async fn chart(
-    store: &Store,
+    store: &Storage,
     scope: &Scope,
     keys: &[Dimension],
     rows: &[TrafficRow],

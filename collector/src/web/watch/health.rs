@@ -9,10 +9,10 @@ use utoipa::ToSchema;
 
 use super::of_places;
 use crate::Result;
+use crate::model::Family;
 use crate::pull::{LocationStatus, ServerStatus};
-use crate::query::{self, Dimension, Question, TallyRow};
-use crate::store::block::Family;
 use crate::time::{self, MINUTE_S};
+use crate::traffic::{Dimension, Question, TallyRow};
 use crate::web::{App, format};
 
 /// Beyond the pull frequency, a server whose newest window is this old has stopped delivering.
@@ -58,8 +58,8 @@ pub(in crate::web) struct ServerHealth {
 pub(in crate::web) async fn server_health(app: &App, question: &Question) -> Result<Vec<ServerHealth>> {
     let (store, filter) = (&app.collector.store, &question.filter);
     let by_server = of_places(question).by(&[Dimension::Location, Dimension::Server]);
-    let counts = query::tallies(store, Family::Health, &[], &by_server).await?;
-    let schedule = store.schedule().await?;
+    let counts = store.traffic.tallies(Family::Health, &[], &by_server).await?;
+    let schedule = store.control.schedule().await?;
     // A replayed capture ends, and that is no fault.
     let due =
         (!app.site.open_on_all_data).then(|| time::now() - SILENT_AFTER_S - i64::from(schedule.frequency_s));

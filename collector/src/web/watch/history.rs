@@ -5,10 +5,10 @@ use std::cmp::Reverse;
 use super::timeline::{Line, Timeline, grouped};
 use super::{of_places, places};
 use crate::Result;
-use crate::query::{self, Answer, Dimension, Question, TallyRow, TrafficRow};
-use crate::store::Store;
-use crate::store::block::{Family, Sums};
+use crate::model::{Family, Sums};
+use crate::storage::Storage;
 use crate::time::{self, MINUTE_S};
+use crate::traffic::{Answer, Dimension, Question, TallyRow, TrafficRow};
 use crate::web::{Chart, Unit, format};
 
 /// The theme has this many colours, and a grey for the rest.
@@ -28,16 +28,16 @@ pub(super) struct History {
 
 impl History {
     /// `question` is by time, location and any other keys.
-    pub async fn ask(store: &Store, question: &Question) -> Result<Self> {
+    pub async fn ask(store: &Storage, question: &Question) -> Result<Self> {
         let now = time::now();
-        let settled = now - MINUTE_S - DELIVERY_S - i64::from(store.schedule().await?.frequency_s);
+        let settled = now - MINUTE_S - DELIVERY_S - i64::from(store.control.schedule().await?.frequency_s);
         let by_server = of_places(question).by(&[Dimension::Time, Dimension::Location, Dimension::Server]);
         let observe =
-            async |question| query::tallies(store, Family::Health, &["observed_ms"], question).await;
-        let both = async || tokio::try_join!(query::traffic(store, question), observe(&by_server));
+            async |question| store.traffic.tallies(Family::Health, &["observed_ms"], question).await;
+        let both = async || tokio::try_join!(store.traffic.answer(question), observe(&by_server));
 
         // A window that is stored between the two answers would be in one of them only, and skew a rate.
-        let recent_parts = async || store.part_ids(settled, i64::MAX).await;
+        let recent_parts = async || store.traffic.part_ids(settled, i64::MAX).await;
         let before = recent_parts().await?;
         let (mut traffic, mut observed) = both().await?;
         if recent_parts().await? != before {

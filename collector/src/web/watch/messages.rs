@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use super::places;
 use crate::Result;
-use crate::query::{self, TallyRow};
-use crate::store::Store;
-use crate::store::block::Family;
+use crate::model::Family;
+use crate::storage::Storage;
+use crate::traffic::TallyRow;
 use crate::web::{Cell, Page, Scope, Table};
 
 const SHOWN: usize = 10;
@@ -20,12 +20,12 @@ const QTYPES: &str = "1 A 2 NS 5 CNAME 6 SOA 10 NULL 12 PTR 13 HINFO 15 MX 16 TX
     249 TKEY 250 TSIG 251 IXFR 252 AXFR 255 ANY 256 URI 257 CAA";
 
 /// The three tables, or none if the filter is one that the servers' own counts cannot follow.
-pub(super) async fn tables(store: &Store, page: &Page, scope: &Scope) -> Result<Vec<Table>> {
+pub(super) async fn tables(store: &Storage, page: &Page, scope: &Scope) -> Result<Vec<Table>> {
     if places(&scope.filter) != scope.filter {
         return Ok(Vec::new());
     }
     let question = scope.question();
-    let rows = async |family| query::tallies(store, family, &[], &question).await.map(|answer| answer.rows);
+    let rows = async |family| store.traffic.tallies(family, &[], &question).await.map(|answer| answer.rows);
     let by_server = !scope.filter.server.is_empty();
     let names = async { if by_server { Ok(Vec::new()) } else { rows(Family::Names).await } };
     let (rcodes, extended, qtypes, names) =

@@ -15,7 +15,7 @@ use axum::routing::get;
 
 pub(super) use self::health::{ServerHealth, server_health};
 use super::App;
-use crate::query::{Filter, Question};
+use crate::traffic::{Filter, Question};
 
 pub(super) fn pages() -> Router<App> {
     Router::new()

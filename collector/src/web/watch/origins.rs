@@ -7,17 +7,16 @@ use axum::extract::State;
 use axum::response::Response;
 
 use crate::enrich::DatabaseStatus;
-use crate::query::{self, Answer, Dimension, Filter, TrafficRow};
-use crate::store::Store;
+use crate::model::Fields;
+use crate::storage::Storage;
 use crate::time::{HOUR_S, date_time};
+use crate::traffic::{Answer, Dimension, Filter, TrafficRow};
 use crate::web::{Cell, Page, Scope, Table};
 use crate::{Collector, Result};
 
 pub(super) const PANEL_PATH: &str = "/busiest";
 const SHOWN: usize = 10;
 const LONGEST_QUICK_RANGE_S: i64 = 3 * HOUR_S;
-/// The most stored rows of client detail that the tables read.
-const QUICK_ROWS: i64 = 2_000_000;
 const NO_ASN_DATABASE: &str = "Networks need an address database. Download DB-IP ASN Lite or GeoLite2 ASN as .mmdb, \
                                and start the collector with --asn-db FILE.";
 const NO_COUNTRY_DATABASE: &str = "Countries need an address database. Download DB-IP Country Lite or GeoLite2 \
@@ -64,8 +63,8 @@ impl Origins {
         let networks = top("networks", Dimension::Asn, by_network);
         let countries = top("countries", Dimension::Country, by_country);
         let ([total, networks, countries], clients) = tokio::try_join!(
-            query::traffic_together(store, [&question, &networks, &countries]),
-            query::top_clients(store, &question, page.row_limit("clients", SHOWN)),
+            store.traffic.answer_together([&question, &networks, &countries]),
+            store.traffic.top_clients(&question, page.row_limit("clients", SHOWN)),
         )?;
         let (networks, countries) = (by_network.then_some(networks), by_country.then_some(countries));
         let ranking = Ranking { page, scope, cut, queries: total.rows.first().map_or(0, |row| row.queries) };
@@ -95,11 +94,11 @@ impl Origins {
 
 /// Only client detail knows the clients of a server or an anycast, and a day of that takes seconds to read.
 /// So the tables then rank the end of the range, from this time. Their CSV and Explore rank all of it.
-async fn quick_start(store: &Store, page: &Page, scope: &Scope) -> Result<Option<i64>> {
+async fn quick_start(store: &Storage, page: &Page, scope: &Scope) -> Result<Option<i64>> {
     if !needs_client_detail(&scope.filter) || page.is_download() {
         return Ok(None);
     }
-    Ok(query::scan_for(store, &scope.question().by(&[Dimension::Client])).await?.start_within(QUICK_ROWS))
+    store.traffic.affordable_from(&scope.question(), Fields { client: true, ..Fields::default() }).await
 }
 
 struct Ranking<'a> {

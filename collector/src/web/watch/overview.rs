@@ -10,9 +10,9 @@ use super::origins::{self, Origins};
 use super::timeline::{Line, Timeline};
 use super::{messages, places, servers};
 use crate::enrich::Country;
-use crate::query::Dimension;
-use crate::store::Store;
-use crate::store::block::Sums;
+use crate::model::Sums;
+use crate::storage::Storage;
+use crate::traffic::Dimension;
 use crate::web::{App, Cell, Chart, Page, Scope, Table, Unit, format};
 use crate::{Result, time};
 
@@ -91,8 +91,8 @@ pub(super) async fn show(State(app): State<App>, page: Page, scope: Scope) -> Re
         scope: &scope,
         title,
         subtitle,
-        has_locations: !store.location_revisions().await?.is_empty(),
-        collecting: store.schedule().await?.running,
+        has_locations: !store.control.location_revisions().await?.is_empty(),
+        collecting: store.control.schedule().await?.running,
         down: health.iter().filter(|server| server.condition == Condition::Down).collect(),
         traffic,
         origins,
@@ -102,13 +102,13 @@ pub(super) async fn show(State(app): State<App>, page: Page, scope: Scope) -> Re
 }
 
 /// The heading: what the page's path and filter make it about.
-async fn subject(store: &Store, page: &Page, scope: &Scope) -> Result<(String, String)> {
+async fn subject(store: &Storage, page: &Page, scope: &Scope) -> Result<(String, String)> {
     let filter = &scope.filter;
     Ok(match (&*page.path, &filter.location[..], &filter.asn[..], &filter.country[..], &filter.client[..]) {
         ("/location", [name], ..) => (name.clone(), "Location".into()),
         ("/asn", _, [-1], ..) => ("Unknown network".into(), String::new()),
         ("/asn", _, [asn], ..) => {
-            (format::asn(*asn), store.as_names(&[*asn]).await?.remove(asn).unwrap_or_default())
+            (format::asn(*asn), store.traffic.as_names(&[*asn]).await?.remove(asn).unwrap_or_default())
         }
         ("/country", _, _, [code], _) => match Country::from_code(code) {
             Some(country) => {

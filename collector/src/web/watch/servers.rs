@@ -6,7 +6,7 @@ use axum::response::Response;
 
 use super::health::{Condition, ServerHealth, server_health};
 use crate::Result;
-use crate::query::Dimension;
+use crate::traffic::Dimension;
 use crate::web::{App, Cell, Page, Scope, Table, Tone, format};
 
 #[derive(Template)]

@@ -5,9 +5,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use crate::query::{TallyRow, TrafficRow};
-use crate::store::block::Sums;
+use crate::model::Sums;
 use crate::time::{MINUTE_S, floor};
+use crate::traffic::{TallyRow, TrafficRow};
 
 /// A location, and one of its servers or all of them.
 type Place<'a> = (&'a str, Option<&'a str>);

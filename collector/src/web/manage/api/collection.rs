@@ -12,8 +12,8 @@ use utoipa_axum::routes;
 use crate::enrich::DatabaseStatus;
 use crate::export::{self, ClusterReport, ClusterSettings, ExportStatus, Owner, SetAside};
 use crate::pull::Schedule;
-use crate::store::Retention;
 use crate::time::date_time;
+use crate::traffic::Retention;
 use crate::web::manage::cluster::{MAX_SET_ASIDE, claim_prefix, configure, with_kept_secrets};
 use crate::web::manage::collection::{CollectionTest, ScheduleChange, change_schedule, run_test};
 use crate::web::{Admin, App, Json};
@@ -57,13 +57,13 @@ struct Storage {
 #[utoipa::path(get, path = "/api/v1/collection", tag = "collection", responses((status = OK, body = Collection)))]
 async fn get_collection(State(collector): Shared) -> Result<Json<Collection>> {
     let (store, retention) = (&collector.store, collector.settings.retention.clone());
-    let (from, to) = store.extent().await?.map(|(from, to)| (date_time(from), date_time(to))).unzip();
+    let (from, to) = store.traffic.extent().await?.map(|(from, to)| (date_time(from), date_time(to))).unzip();
     Ok(Json(Collection {
-        schedule: store.schedule().await?,
+        schedule: store.control.schedule().await?,
         export: export::status(store).await?,
         address_databases: collector.databases.status(),
         storage: Storage {
-            used_bytes: store.used_bytes().await?,
+            used_bytes: store.database.used_bytes().await?,
             max_bytes: retention.max_disk.as_u64(),
             from,
             to,
@@ -75,7 +75,7 @@ async fn get_collection(State(collector): Shared) -> Result<Json<Collection>> {
 /// When and how locations are pulled.
 #[utoipa::path(get, path = "/api/v1/collection/schedule", tag = "collection", responses((status = OK, body = Schedule)))]
 async fn get_schedule(State(collector): Shared) -> Result<Json<Schedule>> {
-    collector.store.schedule().await.map(Json)
+    collector.store.control.schedule().await.map(Json)
 }
 
 /// Starts or stops collection, or changes its frequency, timeout or retries.
@@ -166,5 +166,5 @@ struct SetAsideDocuments {
 #[utoipa::path(get, path = "/api/v1/collection/elasticsearch/set-aside", tag = "collection",
     responses((status = OK, body = SetAsideDocuments)))]
 async fn list_set_aside(State(collector): Shared) -> Result<Json<SetAsideDocuments>> {
-    Ok(Json(SetAsideDocuments { documents: collector.store.set_aside(MAX_SET_ASIDE).await? }))
+    Ok(Json(SetAsideDocuments { documents: collector.store.traffic.set_aside(MAX_SET_ASIDE).await? }))
 }

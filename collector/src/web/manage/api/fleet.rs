@@ -44,7 +44,7 @@ struct ApplyOptions {
 /// The wanted fleet, without its secrets.
 #[utoipa::path(get, path = "/api/v1/fleet", tag = "fleet", responses((status = OK, body = Description)))]
 async fn get_fleet(State(collector): Shared) -> Result<Json<Description>> {
-    Ok(Json(collector.store.fleet().await?.describe()))
+    Ok(Json(collector.store.control.fleet().await?.describe()))
 }
 
 /// Makes the fleet what the body says, wholly or not at all.
@@ -65,7 +65,7 @@ async fn apply_fleet(
 async fn get_fleet_file(State(collector): Shared) -> Result<impl IntoResponse> {
     let headers =
         [(CONTENT_TYPE, "application/toml"), (CONTENT_DISPOSITION, "attachment; filename=\"fleet.toml\"")];
-    Ok((headers, collector.store.fleet().await?.describe().to_toml()?))
+    Ok((headers, collector.store.control.fleet().await?.describe().to_toml()?))
 }
 
 /// Makes the fleet what a fleet file says, wholly or not at all.

@@ -63,7 +63,7 @@ struct ManagedLocations {
 /// Every location, with its settings and the live status of its probes.
 #[utoipa::path(get, path = "/api/v1/locations", tag = "fleet", responses((status = OK, body = ManagedLocations)))]
 async fn list_locations(State(collector): Shared) -> Result<Json<ManagedLocations>> {
-    let fleet = collector.store.fleet().await?;
+    let fleet = collector.store.control.fleet().await?;
     let mut statuses =
         BTreeMap::from_iter(collector.puller.status().into_iter().map(|one| (Some(one.id), one)));
     let locations = fleet
@@ -77,7 +77,7 @@ async fn list_locations(State(collector): Shared) -> Result<Json<ManagedLocation
 #[utoipa::path(get, path = "/api/v1/locations/{name}", tag = "fleet", params(("name" = String, Path)),
     responses((status = OK, body = ManagedLocation)))]
 async fn get_location(State(collector): Shared, Path(name): Path<String>) -> Result<Json<ManagedLocation>> {
-    let fleet = collector.store.fleet().await?;
+    let fleet = collector.store.control.fleet().await?;
     let plan = fleet.location(&name)?;
     Ok(Json(ManagedLocation::new(&name, plan, status_of(&collector, plan))))
 }
@@ -130,7 +130,7 @@ async fn put_probe(
     admin: Admin,
     Json(description): Json<ProbeDescription>,
 ) -> Result<Json<FleetChanges>> {
-    let exists = collector.store.fleet().await?.location(&location)?.probes.contains_key(&name);
+    let exists = collector.store.control.fleet().await?.location(&location)?.probes.contains_key(&name);
     save(
         &collector,
         Edit::PutProbe { location, replaces: exists.then(|| name.clone()), name, description },
@@ -167,7 +167,7 @@ struct ManagedAnycasts {
 /// Every anycast, and the locations that announce it.
 #[utoipa::path(get, path = "/api/v1/anycasts", tag = "fleet", responses((status = OK, body = ManagedAnycasts)))]
 async fn list_anycasts(State(collector): Shared) -> Result<Json<ManagedAnycasts>> {
-    let fleet = collector.store.fleet().await?;
+    let fleet = collector.store.control.fleet().await?;
     let anycasts = fleet.describe_anycasts().into_iter().map(|(name, AnycastDescription { ipv4, ipv6 })| {
         let locations = Some(fleet.announcers(&name));
         (name, ManagedAnycast { ipv4, ipv6, locations })

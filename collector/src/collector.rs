@@ -1,0 +1,77 @@
+//! The parts of a collector, and opening them.
+
+use std::fs::{File, TryLockError};
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow};
+use catchment_protocol::state;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+use crate::alert::Alerts;
+use crate::enrich::{AddressDatabases, Privacy};
+use crate::export::Exporter;
+use crate::pull::{Intake, PullMetrics, Puller};
+use crate::settings::Settings;
+use crate::storage::Storage;
+
+#[non_exhaustive]
+pub struct Collector {
+    pub settings: Settings,
+    pub store: Storage,
+    pub databases: Arc<AddressDatabases>,
+    pub puller: Arc<Puller>,
+    pub exporter: Exporter,
+    pub alerts: Alerts,
+    pub metrics: Registry,
+    pub(crate) database_bytes: Gauge,
+    _only_collector: File,
+}
+
+impl Collector {
+    /// Opens the data folder and the address databases. Nothing is pulled or served until [`Self::run`].
+    pub async fn open(settings: Settings) -> anyhow::Result<Arc<Self>> {
+        settings.validate()?;
+        let general = &settings.general;
+        let databases = Arc::new(AddressDatabases::open(general.asn_db.clone(), general.country_db.clone())?);
+        let only_collector = lock_folder(&settings)?;
+        let store = Storage::open(&general.data, general.key_file.as_deref()).await?;
+        let privacy = Privacy::new(&settings.privacy, store.control.vault().derive("pseudonyms"))?;
+        let intake =
+            Intake::open(store.clone(), databases.clone(), privacy, settings.storage.clone()).await?;
+        let puller = Arc::new(Puller::new(store.clone(), intake, &settings.pull));
+
+        let mut metrics = Registry::with_prefix("catchment_collector");
+        let database_bytes = Gauge::default();
+        metrics.register("database_bytes", "Bytes of the database that hold data", database_bytes.clone());
+        metrics.register_collector(Box::new(PullMetrics(puller.clone())));
+        let exporter = Exporter::open(&store, &settings.elasticsearch, &mut metrics).await?;
+        let alerts = Alerts::open(&store, &mut metrics).await?;
+        Ok(Arc::new(Self {
+            settings,
+            store,
+            databases,
+            puller,
+            exporter,
+            alerts,
+            metrics,
+            database_bytes,
+            _only_collector: only_collector,
+        }))
+    }
+}
+
+fn lock_folder(settings: &Settings) -> anyhow::Result<File> {
+    let folder = &settings.general.data;
+    let cannot = || format!("cannot write to {}; choose another folder with --data", folder.display());
+    state::create_folder(folder).with_context(cannot)?;
+    let file = File::create(folder.join("collector.lock")).with_context(cannot)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(anyhow!(
+            "another collector is using {}; stop it, or choose another folder with --data",
+            folder.display()
+        )),
+        Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
+    }
+}

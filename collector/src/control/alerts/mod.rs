@@ -1,0 +1,165 @@
+//! Alerts, the state of the rules that gave them, and silences.
+
+mod model;
+mod queue;
+mod receiver;
+mod silence;
+
+use anyhow::Context;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sqlx::SqliteConnection;
+
+pub use model::{Alert, Finding, Kind, NameEvidence, NetworkEvidence, Resolution, Severity, Status};
+pub(crate) use queue::{StoredReceiver, Told};
+pub use receiver::{ReceiverKind, ReceiverSettings};
+pub use silence::Silence;
+
+use super::Control;
+use super::events::{self, NewEvent};
+use crate::database::envelope::{BlockKind, DamagedBlock};
+use crate::{Result, time};
+
+/// Which alerts to list. What is left out matches all.
+#[derive(Debug, Clone, Default)]
+pub struct AlertFilter {
+    pub status: Option<Status>,
+    pub kind: Option<Kind>,
+    /// A location of any finding, or one that a shift touched.
+    pub location: Option<String>,
+    /// Alerts that went on at some time in `from..to`.
+    pub from: Option<i64>,
+    pub to: Option<i64>,
+    /// Only alerts older than this one, for paging.
+    pub before_id: Option<i64>,
+}
+
+fn to_json(value: &impl Serialize) -> Result<String> {
+    Ok(serde_json::to_string(value).map_err(anyhow::Error::from)?)
+}
+
+fn from_json<T: DeserializeOwned>(text: &str) -> Result<T> {
+    Ok(serde_json::from_str(text).context("a stored alert or silence is unreadable")?)
+}
+
+fn silence((id, body): (i64, String)) -> Result<Silence> {
+    Ok(Silence { id, ..from_json(&body)? })
+}
+
+impl Control {
+    /// The end of the last minute that the rules have judged.
+    pub async fn alerts_judged_until(&self) -> Result<Option<i64>> {
+        Ok(sqlx::query_scalar("SELECT max(judged_until) FROM alert_state")
+            .fetch_one(&self.database.readers)
+            .await?)
+    }
+
+    /// The rules' saved state, if there is one.
+    pub async fn alert_state<T: DeserializeOwned>(&self) -> Result<Option<Result<T, DamagedBlock>>> {
+        let query = sqlx::query_scalar::<_, Vec<u8>>("SELECT state FROM alert_state");
+        Ok(query
+            .fetch_optional(&self.database.readers)
+            .await?
+            .map(|block| BlockKind::AlertRules.decode(&block)))
+    }
+
+    /// Saves the rules' state, the alerts that changed and their events, all or nothing.
+    pub async fn save_judgement(
+        &self,
+        judged_until: Option<i64>,
+        state: &(impl Serialize + Sync),
+        changed: &[Alert],
+    ) -> Result<()> {
+        let state = BlockKind::AlertRules.encode(state);
+        let mut transaction = self.database.write().await?;
+        let sql = "INSERT OR REPLACE INTO alert_state (id, judged_until, state) VALUES (1, ?, ?)";
+        sqlx::query(sql).bind(judged_until).bind(state).execute(&mut *transaction).await?;
+        for alert in changed {
+            save(&mut transaction, alert).await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+
+    pub async fn alerts(&self, filter: &AlertFilter, limit: u32) -> Result<Vec<Alert>> {
+        let sql = "SELECT body FROM alerts
+                   WHERE (?1 IS NULL OR (resolved_at IS NULL) = ?1) AND (?2 IS NULL OR kind = ?2)
+                   AND (?3 IS NULL OR resolved_at IS NULL OR resolved_at > ?3) AND (?4 IS NULL OR started_at < ?4)
+                   AND (?5 IS NULL OR id < ?5)
+                   AND (?6 IS NULL OR EXISTS (
+                       SELECT 1 FROM json_each(body, '$.findings') AS finding WHERE finding.value ->> 'location' = ?6
+                       OR ?6 IN (SELECT value FROM json_each(finding.value, '$.other_locations'))))
+                   ORDER BY id DESC LIMIT ?7";
+        let query = sqlx::query_scalar::<_, String>(sql)
+            .bind(filter.status.map(|status| status == Status::Firing))
+            .bind(filter.kind.map(Kind::name))
+            .bind(filter.from)
+            .bind(filter.to)
+            .bind(filter.before_id)
+            .bind(&filter.location)
+            .bind(limit);
+        query.fetch_all(&self.database.readers).await?.iter().map(|body| from_json(body)).collect()
+    }
+
+    pub async fn firing_alerts(&self) -> Result<Vec<Alert>> {
+        let query =
+            sqlx::query_scalar::<_, String>("SELECT body FROM alerts WHERE resolved_at IS NULL ORDER BY id");
+        query.fetch_all(&self.database.readers).await?.iter().map(|body| from_json(body)).collect()
+    }
+
+    pub async fn alert(&self, id: i64) -> Result<Option<Alert>> {
+        let query = sqlx::query_scalar::<_, String>("SELECT body FROM alerts WHERE id = ?").bind(id);
+        query.fetch_optional(&self.database.readers).await?.as_deref().map(from_json).transpose()
+    }
+
+    /// The newest alert is kept, so that its id is not given out again if the rules' state is ever lost.
+    pub async fn delete_old_alerts(&self, before: i64) -> Result<()> {
+        let sql = "DELETE FROM alerts WHERE told = 2 AND saved_at < ? AND id < (SELECT max(id) FROM alerts)";
+        sqlx::query(sql).bind(before).execute(&self.database.writer).await?;
+        Ok(())
+    }
+
+    /// The silences in force, those that expire first at the front.
+    pub async fn silences(&self, now: i64) -> Result<Vec<Silence>> {
+        let query =
+            sqlx::query_as("SELECT id, body FROM silences WHERE expires_at > ? ORDER BY expires_at, id");
+        query.bind(now).fetch_all(&self.database.readers).await?.into_iter().map(silence).collect()
+    }
+
+    pub async fn insert_silence(&self, silence: &Silence) -> Result<i64> {
+        let expired = sqlx::query("DELETE FROM silences WHERE expires_at <= ?");
+        expired.bind(silence.created_at.timestamp()).execute(&self.database.writer).await?;
+        let query = sqlx::query("INSERT INTO silences (expires_at, body) VALUES (?, ?)");
+        let query = query.bind(silence.expires_at.timestamp()).bind(to_json(silence)?);
+        Ok(query.execute(&self.database.writer).await?.last_insert_rowid())
+    }
+
+    pub async fn delete_silence(&self, id: i64) -> Result<Option<Silence>> {
+        let query = sqlx::query_as("DELETE FROM silences WHERE id = ? RETURNING id, body").bind(id);
+        query.fetch_all(&self.database.writer).await?.pop().map(silence).transpose()
+    }
+}
+
+async fn save(connection: &mut SqliteConnection, alert: &Alert) -> Result<()> {
+    let known = sqlx::query("SELECT 1 FROM alerts WHERE id = ?").bind(alert.id);
+    let is_new = known.fetch_optional(&mut *connection).await?.is_none();
+    let sql = "INSERT INTO alerts (id, kind, started_at, resolved_at, saved_at, body) VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+               ON CONFLICT DO UPDATE SET resolved_at = ?4, saved_at = ?5, body = ?6";
+    let resolved_at = alert.resolved_at.map(|at| at.timestamp());
+    let query = sqlx::query(sql).bind(alert.id).bind(alert.kind.name()).bind(alert.started_at.timestamp());
+    query.bind(resolved_at).bind(time::now()).bind(to_json(alert)?).execute(&mut *connection).await?;
+
+    let location = sqlx::query_scalar("SELECT id FROM locations WHERE name = ?").bind(&alert.location);
+    let location = location.fetch_optional(&mut *connection).await?;
+    let server = alert.findings.first().and_then(|finding| finding.server.clone());
+    let heading = format!("{} (alert {})", alert.kind.title(), alert.id);
+    let fired = is_new.then(|| ("alert_fired", alert.description(), alert.fired_at.timestamp()));
+    let resolved =
+        alert.resolution.zip(resolved_at).map(|(why, at)| ("alert_resolved", format!("{}.", why.text()), at));
+    for (kind, text, at) in fired.into_iter().chain(resolved) {
+        let event =
+            NewEvent { kind, location, server: server.clone(), message: format!("{heading}: {text}") };
+        tracing::warn!(location = alert.location, kind, "{}", catchment_protocol::one_line(&event.message));
+        events::insert(connection, &event, at).await?;
+    }
+    Ok(())
+}

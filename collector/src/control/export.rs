@@ -1,0 +1,150 @@
+//! The settings and progress of export. They are in the database, so every process sees the same.
+
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sqlx::SqliteConnection;
+
+use crate::Result;
+use crate::control::Control;
+use crate::time::date_time;
+
+const SETTINGS_CONTEXT: &str = "elasticsearch";
+
+/// Totals since the data folder was made.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, utoipa::ToSchema, sqlx::FromRow)]
+pub struct ExportCounts {
+    pub created_documents: i64,
+    /// Sent when the cluster had them already.
+    pub repeated_documents: i64,
+    /// Rejected by the cluster, and set aside.
+    pub rejected_documents: i64,
+    /// Not sent, because the cluster holds the same part folded in another way.
+    pub conflicting_parts: i64,
+    /// Lost to the outbox's cap, or unreadable.
+    pub dropped_parts: i64,
+    pub dropped_queries: i64,
+}
+
+/// What waits for the cluster.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, utoipa::ToSchema)]
+pub struct Backlog {
+    pub parts: u64,
+    pub events: u64,
+    pub bytes: u64,
+    /// When the part that has waited longest was stored. Parts that are sent again do not count.
+    pub since: Option<DateTime<Utc>>,
+}
+
+#[derive(Debug, Clone, sqlx::FromRow)]
+pub struct ExportState {
+    /// The id under which this collector owns an index prefix.
+    pub collector: String,
+    pub revision: i64,
+    /// The most that the outbox may hold, whatever its own setting.
+    pub room_bytes: u64,
+    /// The last event that the cluster has.
+    pub last_event: i64,
+    /// JSON text.
+    pub problem: Option<String>,
+    pub problem_since: Option<i64>,
+    pub delivered_at: Option<i64>,
+    #[sqlx(flatten)]
+    pub counts: ExportCounts,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct SavedSettings<T> {
+    pub settings: T,
+    /// They come from the settings file or a flag, and cannot be changed while the collector runs.
+    pub fixed: bool,
+}
+
+impl Control {
+    pub async fn export_state(&self) -> Result<ExportState> {
+        Ok(sqlx::query_as("SELECT * FROM export").fetch_one(&self.database.readers).await?)
+    }
+
+    pub async fn backlog(&self) -> Result<Backlog> {
+        let sql = "SELECT (SELECT count(*) FROM outbox),
+                          (SELECT count(*) FROM events WHERE events.id > last_event AND max_bytes > 0), bytes,
+                          (SELECT queued_at FROM outbox WHERE again = 0 ORDER BY outbox.id LIMIT 1) FROM export";
+        let (parts, events, bytes, since): (_, _, _, Option<i64>) =
+            sqlx::query_as(sql).fetch_one(&self.database.readers).await?;
+        Ok(Backlog { parts, events, bytes, since: since.map(date_time) })
+    }
+
+    pub async fn export_settings<T: DeserializeOwned + Default>(&self) -> Result<SavedSettings<T>> {
+        let query = sqlx::query_as("SELECT settings, fixed FROM export");
+        let (sealed, fixed): (Option<Vec<u8>>, bool) = query.fetch_one(&self.database.readers).await?;
+        let settings =
+            sealed.map(|sealed| self.database.vault.unseal(SETTINGS_CONTEXT, &sealed)).transpose()?;
+        Ok(SavedSettings { settings: settings.unwrap_or_default(), fixed })
+    }
+
+    /// With `max_bytes` at 0 no more is queued, and what is queued stays.
+    pub async fn save_export_settings<T: Serialize + Sync>(
+        &self,
+        saved: &SavedSettings<T>,
+        max_bytes: u64,
+    ) -> Result<()> {
+        let sealed = self.database.vault.seal(SETTINGS_CONTEXT, &saved.settings)?;
+        let sql = "UPDATE export SET settings = ?, fixed = ?, max_bytes = ?, revision = revision + 1,
+                   problem = NULL, problem_since = NULL";
+        sqlx::query(sql)
+            .bind(sealed)
+            .bind(saved.fixed)
+            .bind(max_bytes as i64)
+            .execute(&self.database.writer)
+            .await?;
+        Ok(())
+    }
+
+    pub async fn set_outbox_room(&self, bytes: u64) -> Result<()> {
+        let query =
+            sqlx::query("UPDATE export SET room_bytes = ?").bind(i64::try_from(bytes).unwrap_or(i64::MAX));
+        query.execute(&self.database.writer).await?;
+        Ok(())
+    }
+
+    /// Makes the exporter start afresh, without waiting out a pause.
+    pub async fn wake_exporter(&self) -> Result<()> {
+        let sql = "UPDATE export SET revision = revision + 1, problem = NULL, problem_since = NULL";
+        sqlx::query(sql).execute(&self.database.writer).await?;
+        Ok(())
+    }
+
+    /// Ignored if the settings have changed since `revision`.
+    pub async fn save_export_problem(&self, problem: Option<&str>, revision: i64, now: i64) -> Result<()> {
+        let sql = "UPDATE export SET problem = ?1, problem_since = iif(?1 IS NULL, NULL, coalesce(problem_since, ?2))
+                   WHERE revision = ?3";
+        sqlx::query(sql).bind(problem).bind(now).bind(revision).execute(&self.database.writer).await?;
+        Ok(())
+    }
+}
+
+/// Adds what a round of export settled, in the transaction that takes its parts out of the outbox.
+pub(crate) async fn add_counts(
+    connection: &mut SqliteConnection,
+    counts: &ExportCounts,
+    last_event: i64,
+    now: i64,
+) -> Result<()> {
+    let sql = "UPDATE export SET created_documents = created_documents + ?1,
+               repeated_documents = repeated_documents + ?2, rejected_documents = rejected_documents + ?3,
+               conflicting_parts = conflicting_parts + ?4, dropped_parts = dropped_parts + ?5,
+               dropped_queries = dropped_queries + ?6, last_event = max(last_event, ?7),
+               delivered_at = iif(?1 + ?2 > 0, ?8, delivered_at)";
+    let values = [
+        counts.created_documents,
+        counts.repeated_documents,
+        counts.rejected_documents,
+        counts.conflicting_parts,
+        counts.dropped_parts,
+        counts.dropped_queries,
+        last_event,
+        now,
+    ];
+    values.into_iter().fold(sqlx::query(sql), |query, value| query.bind(value)).execute(connection).await?;
+    Ok(())
+}

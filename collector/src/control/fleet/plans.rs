@@ -1,0 +1,116 @@
+//! Reading the whole fleet, and changing it in one transaction.
+
+use std::collections::BTreeMap;
+
+use anyhow::Context;
+use catchment_protocol::anycast::Addresses;
+use sqlx::SqliteConnection;
+
+use super::{Fleet, Plan, SECRETS_CONTEXT};
+use crate::Result;
+use crate::control::Control;
+
+const PLAN_CONTEXT: &str = "location plan";
+
+type LocationRow = (u16, String, bool, String, Vec<u8>, Option<Vec<u8>>);
+
+impl Control {
+    /// The fleet as it is wanted.
+    pub async fn fleet(&self) -> Result<Fleet> {
+        self.read_fleet(&mut *self.database.readers.begin().await?).await
+    }
+
+    /// Saves all that `edit` changes or, if it fails, nothing. Gives the fleet before and after.
+    pub async fn edit_fleet(&self, edit: impl FnOnce(&mut Fleet) -> Result<()>) -> Result<[Fleet; 2]> {
+        let mut transaction = self.database.write().await?;
+        let old = self.read_fleet(&mut transaction).await?;
+        let mut new = old.clone();
+        edit(&mut new)?;
+        if new.anycasts != old.anycasts {
+            write_anycasts(&mut transaction, &new).await?;
+        }
+        for id in old.locations.values().filter_map(|plan| plan.id).filter(|&id| new.by_id(id).is_none()) {
+            self.retire(&mut transaction, id).await?;
+        }
+        for (name, plan) in new.locations.iter().filter(|(name, plan)| old.locations.get(*name) != Some(plan))
+        {
+            self.write_plan(&mut transaction, name, plan).await?;
+        }
+        transaction.commit().await?;
+        Ok([old, new])
+    }
+
+    async fn read_fleet(&self, connection: &mut SqliteConnection) -> Result<Fleet> {
+        let rows: Vec<(String, String, String)> =
+            sqlx::query_as("SELECT name, ipv4, ipv6 FROM anycasts").fetch_all(&mut *connection).await?;
+        let anycasts = rows.into_iter().map(|(name, ipv4, ipv6)| Ok((name, Addresses::parse(&ipv4, &ipv6)?)));
+        let anycasts = anycasts.collect::<Result<BTreeMap<_, _>, _>>().and_then(TryInto::try_into);
+        let mut fleet =
+            Fleet { anycasts: anycasts.context("the stored anycasts are unreadable")?, ..Fleet::default() };
+
+        let sql = "SELECT id, name, retired, link, secrets, plan FROM locations";
+        let rows: Vec<LocationRow> = sqlx::query_as(sql).fetch_all(connection).await?;
+        for (id, name, retired, link, secrets, plan) in rows {
+            if retired {
+                fleet.retired.insert(name);
+                continue;
+            }
+            let plan = match plan {
+                Some(sealed) => self.database.vault.unseal(PLAN_CONTEXT, &sealed)?,
+                None => Plan::from_link(
+                    serde_json::from_str(&link).with_context(|| format!("location {name} is unreadable"))?,
+                    self.database.vault.unseal(SECRETS_CONTEXT, &secrets)?,
+                ),
+            };
+            fleet.locations.insert(name, Plan { id: Some(id), ..plan });
+        }
+        Ok(fleet)
+    }
+
+    async fn write_plan(&self, connection: &mut SqliteConnection, name: &str, plan: &Plan) -> Result<()> {
+        if let Some(id) = plan.id {
+            let silences = "UPDATE silences SET body = json_set(body, '$.location', ?1)
+                            WHERE body ->> 'location' = (SELECT name FROM locations WHERE id = ?2)";
+            sqlx::query(silences).bind(name).bind(id).execute(&mut *connection).await?;
+            let rename = sqlx::query("UPDATE locations SET name = ? WHERE id = ?").bind(name).bind(id);
+            rename.execute(&mut *connection).await?;
+        }
+        // A probe refuses a middleware's cursor, and the reverse. Windows read twice are stored once.
+        let sql = "INSERT INTO locations (name, link, secrets, plan) VALUES (?1, ?2, ?3, ?4)
+                   ON CONFLICT DO UPDATE SET link = ?2, secrets = ?3, plan = ?4, retired = 0,
+                   revision = revision + 1, cursor = iif(link ->> 'kind' = ?2 ->> 'kind', cursor, '')";
+        let query = sqlx::query(sql)
+            .bind(name)
+            .bind(serde_json::to_string(&plan.link).map_err(anyhow::Error::from)?)
+            .bind(self.database.vault.seal(SECRETS_CONTEXT, &plan.secrets)?)
+            .bind(self.database.vault.seal(PLAN_CONTEXT, plan)?);
+        query.execute(connection).await?;
+        Ok(())
+    }
+
+    /// A digest of the token that was last pushed for each of a stack's probes.
+    pub async fn pushed_tokens(&self, location: u16) -> Result<BTreeMap<String, String>> {
+        let query = sqlx::query_scalar("SELECT pushed_tokens FROM locations WHERE id = ?").bind(location);
+        let text: String = query.fetch_one(&self.database.readers).await?;
+        Ok(serde_json::from_str(&text).context("the record of pushed tokens is unreadable")?)
+    }
+
+    pub async fn save_pushed_tokens(&self, location: u16, digests: &BTreeMap<String, String>) -> Result<()> {
+        let text = serde_json::to_string(digests).map_err(anyhow::Error::from)?;
+        let query =
+            sqlx::query("UPDATE locations SET pushed_tokens = ? WHERE id = ?").bind(text).bind(location);
+        query.execute(&self.database.writer).await?;
+        Ok(())
+    }
+}
+
+async fn write_anycasts(connection: &mut SqliteConnection, fleet: &Fleet) -> Result<()> {
+    sqlx::query("DELETE FROM anycasts").execute(&mut *connection).await?;
+    let text = |address: Option<String>| address.unwrap_or_default();
+    for (name, Addresses { ipv4, ipv6 }) in fleet.anycasts.as_map() {
+        let (ipv4, ipv6) = (ipv4.map(|address| address.to_string()), ipv6.map(|address| address.to_string()));
+        let query = sqlx::query("INSERT INTO anycasts (name, ipv4, ipv6) VALUES (?, ?, ?)");
+        query.bind(name).bind(text(ipv4)).bind(text(ipv6)).execute(&mut *connection).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,30 @@
+//! All stored data that is not traffic: accounts, the fleet, alerts, events, exchanges and settings.
+
+pub(crate) mod accounts;
+pub(crate) mod alerts;
+pub(crate) mod events;
+pub(crate) mod exchanges;
+pub(crate) mod export;
+pub(crate) mod fleet;
+mod schedule;
+mod settings;
+
+pub use schedule::Schedule;
+
+use crate::database::{Database, Vault};
+
+/// A handle that is cheap to clone.
+#[derive(Clone)]
+pub(crate) struct Control {
+    database: Database,
+}
+
+impl Control {
+    pub fn new(database: Database) -> Self {
+        Self { database }
+    }
+
+    pub fn vault(&self) -> &Vault {
+        &self.database.vault
+    }
+}

@@ -1,0 +1,50 @@
+//! The servers' own figures as labelled counts: query types, response codes, names, capture health.
+
+use serde::{Deserialize, Serialize};
+
+/// A kind of labelled count. The numbers are stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Family {
+    /// `queries_udp4` and its kin, `responses_udp4` and its kin, and the kinds of message.
+    Messages = 0,
+    /// Capture health, with `windows`, `observed_ms`, `distinct_clients` (a sum over windows) and
+    /// `collector_folded_queries`.
+    Health = 1,
+    Qtypes = 2,
+    Opcodes = 3,
+    Rcodes = 4,
+    ExtendedRcodes = 5,
+    UdpQuerySizes = 6,
+    TcpQuerySizes = 7,
+    UdpResponseSizes = 8,
+    TcpResponseSizes = 9,
+    RttUs = 10,
+    /// The busiest names. They are estimates, and are kept by location, not by server.
+    Names = 11,
+}
+
+impl Family {
+    pub const ALL: [Self; 12] = [
+        Self::Messages,
+        Self::Health,
+        Self::Qtypes,
+        Self::Opcodes,
+        Self::Rcodes,
+        Self::ExtendedRcodes,
+        Self::UdpQuerySizes,
+        Self::TcpQuerySizes,
+        Self::UdpResponseSizes,
+        Self::TcpResponseSizes,
+        Self::RttUs,
+        Self::Names,
+    ];
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Tally<'a> {
+    pub label: &'a str,
+    pub location: u16,
+    pub server: u16,
+    pub count: u64,
+}

@@ -1,0 +1,40 @@
+//! The two halves of what a collector stores, opened together.
+
+use std::path::Path;
+
+use crate::control::Control;
+use crate::database::Database;
+use crate::traffic::Traffic;
+
+/// A handle that is cheap to clone. Commands may open it while a collector runs.
+#[derive(Clone)]
+pub struct Storage {
+    pub(crate) database: Database,
+    pub(crate) control: Control,
+    pub(crate) traffic: Traffic,
+}
+
+impl Storage {
+    /// Opens the database in `folder`, making or upgrading it as needed. The key is `secret.key` in the
+    /// same folder unless `key_file` names another.
+    pub async fn open(folder: &Path, key_file: Option<&Path>) -> anyhow::Result<Self> {
+        let database = Database::open(folder, key_file).await?;
+        Ok(Self {
+            control: Control::new(database.clone()),
+            traffic: Traffic::new(database.clone()),
+            database,
+        })
+    }
+
+    /// Waits for work in progress, and folds the write-ahead log into the database.
+    pub async fn close(&self) {
+        self.database.close().await;
+    }
+
+    /// The same storage, with all its traffic read from one moment; see [`Traffic::at_one_moment`].
+    #[must_use]
+    #[expect(dead_code, reason = "pages are about to use it")]
+    pub(crate) fn at_one_moment(&self) -> Self {
+        Self { traffic: self.traffic.at_one_moment(), ..self.clone() }
+    }
+}

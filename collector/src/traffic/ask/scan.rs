@@ -1,0 +1,233 @@
+//! One reading of the stored facts that pass a question's filter, from the smallest rollup that has them.
+
+use std::ops::Range;
+
+use catchment_protocol::window::{FOLD_PREFIX_LEN, Source};
+use tokio_util::sync::CancellationToken;
+
+use super::plan::Plan;
+use super::question::{Filter, Question};
+use super::selection::{self, Selection};
+use super::stream::Sink;
+use crate::Result;
+use crate::model::{Catalog, Fields, Key};
+use crate::traffic::cube::Cube;
+use crate::traffic::sift::{BlockRef, Sieve, Table, row_count, sift};
+use crate::traffic::snapshot::Snapshot;
+use crate::traffic::span::Span;
+
+/// A stream reads shards of client detail together while they have fewer stored rows than this.
+const STREAMED_ROWS_PER_PASS: i64 = 50_000;
+/// More stored rows than this take a second or longer.
+const SLOW_ROWS: i64 = 20_000_000;
+/// The same for client detail that is read in passes, since each of its rows is a group to look up.
+const SLOW_ROWS_IN_PASSES: i64 = 1_000_000;
+
+/// Which rollups to read, and how.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Reading {
+    detailed: Cube,
+    /// Where client detail has aged out, the traffic still counts, under the keys that this one has.
+    lasting: Option<Cube>,
+    /// Clients come a few shards at a time, so that the sink need not hold them all.
+    pub rows_per_pass: Option<i64>,
+    /// Above this many stored rows, only the busiest clients of each bucket are read.
+    pub leaders_above: Option<i64>,
+}
+
+impl Reading {
+    /// `fields` include those that the filter reads.
+    pub fn of(fields: Fields, filter: &Filter) -> Self {
+        let lasting = match Cube::with(Fields { client: false, ..fields }) {
+            // Nothing there could be told to match a filter by network.
+            Cube::Clients if filter.is_by_network() => None,
+            Cube::Clients => Some(Cube::Servers),
+            lasting => Some(lasting),
+        };
+        Self { detailed: Cube::with(fields), lasting, rows_per_pass: None, leaders_above: None }
+    }
+
+    pub fn of_stream(kept: Fields, filter: &Filter) -> Self {
+        let mut reading = Self::of(selection::fields(filter, kept), filter);
+        if kept.client {
+            reading.rows_per_pass = Some(STREAMED_ROWS_PER_PASS);
+            // Networks say more than servers, unless the filter names those.
+            if filter.server.is_empty() {
+                reading.lasting = Some(Cube::Networks);
+            }
+        }
+        reading
+    }
+}
+
+/// It sees one moment of the database.
+pub(super) struct Scan {
+    pub catalog: Catalog,
+    pub plan: Plan,
+    /// It reads only the busiest clients of each bucket.
+    pub of_leaders: bool,
+    pub abandoned: CancellationToken,
+    snapshot: Snapshot,
+    filter: Filter,
+    reading: Reading,
+    spans: Vec<Span>,
+    segments: Vec<BlockRef>,
+}
+
+impl Scan {
+    pub async fn new(snapshot: Snapshot, question: &Question, mut reading: Reading) -> Result<Self> {
+        let (cube, filter) = (reading.detailed, question.filter.clone());
+        let plan = Plan::new(question, &snapshot.days().await?, cube == Cube::Clients);
+        let spans = plan.spans(cube.top_level());
+        let mut segments = wanted_segments(&snapshot, cube, &spans, &filter).await?;
+        let of_leaders = reading.leaders_above.is_some_and(|rows| row_count(&segments) > rows);
+        if of_leaders {
+            segments = snapshot.segments(Cube::Leaders, &spans).await?;
+            reading.rows_per_pass = None;
+        }
+        let (catalog, abandoned) = (snapshot.catalog().await?, CancellationToken::new());
+        Ok(Self { catalog, plan, of_leaders, abandoned, snapshot, filter, reading, spans, segments })
+    }
+
+    /// The rows that running would read, and so what it costs.
+    pub fn stored_rows(&self) -> i64 {
+        row_count(&self.segments)
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.stored_rows()
+            > if self.reading.rows_per_pass.is_some() { SLOW_ROWS_IN_PASSES } else { SLOW_ROWS }
+    }
+
+    /// The earliest start from which the rest of the range has at most `rows` stored rows, or else the
+    /// start of its last bucket. `None` if that is all of it.
+    pub fn start_within(&self, rows: i64) -> Option<i64> {
+        start_within(self.segments.clone(), rows)
+    }
+
+    /// It blocks, so it belongs inside [`compute`](crate::blocking::compute).
+    pub async fn run(&mut self, sink: &mut impl Sink) -> Result<()> {
+        let Self { snapshot, plan, abandoned, .. } = &*self;
+        let selection = &Selection::new(&self.filter, &self.catalog);
+        let (kept, by_location) = (sink.fields(), sink.tells_locations_apart());
+        let everything = Pass { selection, plan, abandoned, kept, by_location, shards: None };
+        let shards = i64::from(Cube::Clients.shards());
+        let passes = self.reading.rows_per_pass.map_or(1, |rows| (self.stored_rows() / rows + 1).min(shards));
+        let aged = plan.aged_spans();
+        let parts = snapshot.pending_parts(&[&self.spans[..], &aged].concat()).await?;
+        for pass in 0..passes {
+            let own = (shards * pass / passes) as u8..(shards * (pass + 1) / passes) as u8;
+            let segments = self.segments.iter().filter(|segment| own.contains(&segment.shard)).copied();
+            sift(snapshot, Table::Segments, segments.collect(), &everything, |time, facts| {
+                sink.take(time, facts)
+            })?;
+            let share = Pass { shards: (passes > 1).then_some(own), ..everything };
+            sift(snapshot, Table::Parts, parts.clone(), &share, |time, facts| sink.take(time, facts))?;
+            sink.end_pass()?;
+        }
+        let Some(cube) = self.reading.lasting else { return Ok(()) };
+        let segments = wanted_segments(snapshot, cube, &aged, &self.filter).await?;
+        sift(snapshot, Table::Segments, segments, &everything, |time, facts| sink.take(time, facts))
+    }
+}
+
+fn start_within(mut segments: Vec<BlockRef>, rows: i64) -> Option<i64> {
+    segments.sort_unstable_by_key(|segment| std::cmp::Reverse(segment.start));
+    let (mut left, mut start) = (rows, None);
+    for bucket in segments.chunk_by(|a, b| a.start == b.start) {
+        left -= row_count(bucket);
+        if left < 0 && start.is_some() {
+            return start;
+        }
+        start = Some(bucket[0].start);
+    }
+    None
+}
+
+struct Pass<'a> {
+    selection: &'a Selection,
+    plan: &'a Plan,
+    abandoned: &'a CancellationToken,
+    kept: Fields,
+    by_location: bool,
+    /// Pending parts are not sharded, so each pass takes its own share of them.
+    shards: Option<Range<u8>>,
+}
+
+impl Sieve for Pass<'_> {
+    #[inline(always)]
+    fn keep(&self, key: &Key) -> Option<Key> {
+        let is_wanted = self.selection.has(key)
+            && self.shards.as_ref().is_none_or(|shards| shards.contains(&Cube::Clients.shard(key)));
+        if !is_wanted {
+            return None;
+        }
+        if self.is_coarse() {
+            return Some(Key {
+                location: if self.by_location { key.location } else { 0 },
+                ..self.kept.project(key)
+            });
+        }
+        // Only the last fields of a key can go without upsetting the order.
+        let Fields { anycast, rtt_band, .. } = self.kept;
+        Some(Key {
+            anycast: if anycast || rtt_band { key.anycast } else { 0 },
+            rtt_band: if rtt_band { key.rtt_band } else { 0 },
+            ..*key
+        })
+    }
+
+    fn time(&self, start: i64) -> i64 {
+        self.plan.row_time(start)
+    }
+
+    #[inline(always)]
+    fn is_coarse(&self) -> bool {
+        !self.kept.client && !self.kept.asn
+    }
+
+    fn is_abandoned(&self) -> bool {
+        self.abandoned.is_cancelled()
+    }
+}
+
+/// The segments of the spans, less the shards in which nothing can pass the filter.
+async fn wanted_segments(
+    snapshot: &Snapshot,
+    cube: Cube,
+    spans: &[Span],
+    filter: &Filter,
+) -> Result<Vec<BlockRef>> {
+    let in_one_shard = |source: &Source| match *source {
+        Source::Client(_) => true,
+        Source::Prefix(address, length) => {
+            length >= if address.is_ipv4() { FOLD_PREFIX_LEN.0 } else { FOLD_PREFIX_LEN.1 }
+        }
+        Source::Overflow => false,
+    };
+    let of_client =
+        |source: &Source| in_one_shard(source).then(|| Key { client: (*source).into(), ..Key::default() });
+    let of_asn =
+        |&asn: &i64| u32::try_from(asn).ok().filter(|&asn| asn > 0).map(|asn| Key { asn, ..Key::default() });
+    let keys: Option<Vec<_>> = match cube {
+        Cube::Clients => filter.client.iter().map(of_client).collect(),
+        _ => filter.asn.iter().map(of_asn).collect(),
+    };
+    let shards: Vec<_> = keys.iter().flatten().map(|key| cube.shard(key)).collect();
+    let mut segments = snapshot.segments(cube, spans).await?;
+    segments.retain(|segment| shards.is_empty() || shards.contains(&segment.shard));
+    Ok(segments)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_is_cut_between_buckets_and_keeps_at_least_the_last() {
+        let shards = |start| [0, 1].map(|shard| BlockRef { id: 0, start, shard, row_count: 5 });
+        let segments = [0, 3600, 4200].map(shards).concat();
+        let starts = [0, 19, 20, 29, 30].map(|rows| start_within(segments.clone(), rows));
+        assert_eq!(starts, [Some(4200), Some(4200), Some(3600), Some(3600), None]);
+    }
+}

@@ -1,0 +1,169 @@
+//! Committing what one pull brought: parts, cursor, events and outbox, all or nothing.
+
+use std::collections::BTreeMap;
+
+use catchment_protocol::page::BootId;
+use catchment_protocol::window::ClientSketch;
+use futures_util::TryStreamExt;
+use sqlx::{Row, SqliteConnection, SqliteExecutor};
+
+use super::block::{encode_facts, for_each_fact};
+use super::{EncodedPart, Traffic, outbox};
+use crate::Result;
+use crate::control::events::{self, NewEvent};
+use crate::database::envelope::BlockKind;
+use crate::model::{Fact, Key, Part, Sums};
+use crate::time::{DAY_S, floor};
+
+/// A part that is ready to be committed.
+pub(crate) struct NewPart {
+    pub boot_id: BootId,
+    pub sequence: u64,
+    start: i64,
+    interval_s: u32,
+    row_count: usize,
+    pub(super) encoded: EncodedPart,
+    samples: Option<Vec<u8>>,
+}
+
+impl NewPart {
+    /// `samples` are the facts that have RTT samples, before any were folded.
+    pub fn new(part: &Part, samples: &[Fact]) -> Self {
+        Self {
+            boot_id: part.summary.boot_id,
+            sequence: part.summary.sequence,
+            start: part.summary.start,
+            interval_s: part.summary.interval_s,
+            row_count: part.facts.len(),
+            encoded: part.encode(),
+            samples: (!samples.is_empty()).then(|| encode_facts(samples)),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Batch {
+    pub location: u16,
+    pub cursor: String,
+    pub parts: Vec<NewPart>,
+    /// Windows that were refused, and are not to be reported as expired later.
+    pub refused: Vec<(BootId, u64)>,
+    /// Servers with the boot id that they have now.
+    pub boots: Vec<(u16, BootId)>,
+    /// The clients of each UTC day.
+    pub sketches: BTreeMap<i64, ClientSketch>,
+    /// Names that are new or have changed.
+    pub as_names: BTreeMap<u32, String>,
+    pub events: Vec<NewEvent>,
+}
+
+impl Traffic {
+    /// Stores the parts that are not stored yet, and returns how many those were.
+    pub async fn commit(&self, batch: &Batch, now: i64) -> Result<usize> {
+        let mut transaction = self.database.write().await?;
+        let mut stored = 0;
+        for part in &batch.parts {
+            if advance(&mut transaction, part.boot_id, part.sequence).await? {
+                insert(&mut transaction, part, now).await?;
+                stored += 1;
+            }
+        }
+        for &(boot_id, sequence) in &batch.refused {
+            advance(&mut transaction, boot_id, sequence).await?;
+        }
+        for (server, boot_id) in &batch.boots {
+            let sql = "UPDATE servers SET boot_id = ? WHERE id = ?";
+            sqlx::query(sql).bind(&boot_id.0[..]).bind(server).execute(&mut *transaction).await?;
+        }
+        for (&day, clients) in &batch.sketches {
+            let mut merged = sketch(&mut *transaction, day).await?.unwrap_or_default();
+            merged.merge(clients);
+            let sql = "INSERT OR REPLACE INTO client_sketches (day, sketch) VALUES (?, ?)";
+            sqlx::query(sql)
+                .bind(day)
+                .bind(BlockKind::ClientSketch.encode(&merged))
+                .execute(&mut *transaction)
+                .await?;
+        }
+        if !batch.as_names.is_empty() {
+            let sql = "INSERT OR REPLACE INTO as_names (asn, name) SELECT CAST(key AS INTEGER), value FROM json_each(?)";
+            let names = serde_json::to_string(&batch.as_names).map_err(anyhow::Error::from)?;
+            sqlx::query(sql).bind(names).execute(&mut *transaction).await?;
+        }
+        for event in &batch.events {
+            events::insert(&mut transaction, event, now).await?;
+        }
+        let sql = "UPDATE locations SET cursor = ? WHERE id = ?";
+        sqlx::query(sql).bind(&batch.cursor).bind(batch.location).execute(&mut *transaction).await?;
+        transaction.commit().await?;
+        Ok(stored)
+    }
+
+    /// The newest window taken from one run of a probe, or 0.
+    pub async fn last_sequence(&self, boot_id: BootId) -> Result<u64> {
+        let query = sqlx::query_scalar("SELECT sequence FROM boots WHERE boot_id = ?").bind(&boot_id.0[..]);
+        Ok(query.fetch_optional(&self.database.readers).await?.unwrap_or(0))
+    }
+
+    /// The run of its probe that a server was last seen with.
+    pub async fn last_boot(&self, server: u16) -> Result<Option<BootId>> {
+        let query = sqlx::query_scalar("SELECT boot_id FROM servers WHERE id = ?").bind(server);
+        let boot_id: Option<Vec<u8>> = query.fetch_one(&self.database.readers).await?;
+        Ok(boot_id.and_then(|bytes| bytes.try_into().ok()).map(BootId))
+    }
+
+    /// A sketch of all the clients that the fleet saw on the UTC day that starts at `day`.
+    pub async fn client_sketch(&self, day: i64) -> Result<Option<ClientSketch>> {
+        sketch(&self.database.readers, day).await
+    }
+
+    /// Visits the stored RTT samples in the order of their arrival, with the start of their window.
+    pub async fn scan_rtt_samples(&self, mut visit: impl FnMut(i64, &Key, &Sums)) -> Result<()> {
+        let mut rows =
+            sqlx::query("SELECT start, facts FROM rtt_samples ORDER BY id").fetch(&self.database.readers);
+        while let Some(row) = rows.try_next().await? {
+            let start = row.try_get(0)?;
+            for_each_fact(row.try_get(1)?, |key, sums| visit(start, key, sums))?;
+        }
+        Ok(())
+    }
+}
+
+/// Marks a window as taken, and tells whether it was new. A probe gives its windows in order.
+async fn advance(connection: &mut SqliteConnection, boot_id: BootId, sequence: u64) -> Result<bool> {
+    let sql = "INSERT INTO boots (boot_id, sequence) VALUES (?1, ?2)
+               ON CONFLICT DO UPDATE SET sequence = ?2 WHERE sequence < ?2";
+    let done = sqlx::query(sql).bind(&boot_id.0[..]).bind(sequence as i64).execute(connection).await?;
+    Ok(done.rows_affected() == 1)
+}
+
+async fn insert(connection: &mut SqliteConnection, part: &NewPart, now: i64) -> Result<()> {
+    let sql =
+        "INSERT INTO parts (start, pending, row_count, summary, facts, as_names) VALUES (?, 1, ?, ?, ?, ?)";
+    let EncodedPart { summary, facts, as_names } = &part.encoded;
+    let query = sqlx::query(sql)
+        .bind(part.start)
+        .bind(part.row_count as i64)
+        .bind(summary)
+        .bind(facts)
+        .bind(as_names);
+    let id = query.execute(&mut *connection).await?.last_insert_rowid();
+
+    let sql = "INSERT INTO days (start, first_start, last_end, stored_at) VALUES (?1, ?2, ?3, ?4)
+               ON CONFLICT DO UPDATE SET
+               first_start = min(first_start, ?2), last_end = max(last_end, ?3), stored_at = ?4";
+    let query = sqlx::query(sql).bind(floor(part.start, DAY_S)).bind(part.start);
+    query.bind(part.start + i64::from(part.interval_s)).bind(now).execute(&mut *connection).await?;
+
+    if let Some(samples) = &part.samples {
+        let sql = "INSERT INTO rtt_samples (start, stored_at, facts) VALUES (?, ?, ?)";
+        sqlx::query(sql).bind(part.start).bind(now).bind(samples).execute(&mut *connection).await?;
+    }
+    outbox::enqueue(connection, id, part, now).await
+}
+
+async fn sketch(executor: impl SqliteExecutor<'_>, day: i64) -> Result<Option<ClientSketch>> {
+    let query = sqlx::query_scalar("SELECT sketch FROM client_sketches WHERE day = ?").bind(day);
+    let block: Option<Vec<u8>> = query.fetch_optional(executor).await?;
+    Ok(block.map(|block| BlockKind::ClientSketch.decode(&block)).transpose()?)
+}

@@ -1,0 +1,60 @@
+//! Reading parts minute by minute, as the alert rules need them.
+
+use futures_util::TryStreamExt;
+use sqlx::Row;
+
+use super::{EncodedPart, Traffic};
+use crate::Result;
+use crate::database::envelope::BlockKind;
+use crate::model::{Part, Summary};
+use crate::time::{MINUTE_S, floor};
+
+/// A place in the order in which parts were stored.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct ArrivalMark(i64);
+
+impl Traffic {
+    /// A mark before all parts that start at or after `start`.
+    pub async fn mark_before(&self, start: Option<i64>) -> Result<ArrivalMark> {
+        let sql =
+            "SELECT coalesce((SELECT min(id) - 1 FROM parts INDEXED BY parts_by_start WHERE start >= $1),
+                                   (SELECT max(id) FROM parts), 0)";
+        let query = sqlx::query_scalar(sql).bind(start.unwrap_or(0));
+        Ok(ArrivalMark(query.fetch_one(&self.database.readers).await?))
+    }
+
+    /// Visits the parts that were stored after a mark, and moves the mark past them.
+    pub async fn read_arrivals(&self, mark: &mut ArrivalMark, mut visit: impl FnMut(Summary)) -> Result<()> {
+        let query = sqlx::query("SELECT id, summary FROM parts WHERE id > $1 ORDER BY id").bind(mark.0);
+        let mut rows = query.fetch(&self.database.readers);
+        while let Some(row) = rows.try_next().await? {
+            mark.0 = row.try_get(0)?;
+            if let Ok(summary) = BlockKind::Summary.decode(row.try_get(1)?) {
+                visit(summary);
+            }
+        }
+        Ok(())
+    }
+
+    /// The start of the first minute at or after `from` that has a part.
+    pub async fn first_minute_from(&self, from: Option<i64>) -> Result<Option<i64>> {
+        let query =
+            sqlx::query_scalar("SELECT min(start) FROM parts WHERE start >= $1").bind(from.unwrap_or(0));
+        let start: Option<i64> = query.fetch_one(&self.database.readers).await?;
+        Ok(start.map(|start| floor(start, MINUTE_S)))
+    }
+
+    /// Visits the parts of the minute at `start`, without their AS names. A damaged one is left out.
+    pub async fn read_minute(&self, start: i64, mut visit: impl FnMut(Part)) -> Result<()> {
+        let sql = "SELECT summary, facts, as_names FROM parts WHERE start >= $1 AND start < $2";
+        let query = sqlx::query_as::<_, EncodedPart>(sql).bind(start).bind(start + MINUTE_S);
+        let mut parts = query.fetch(&self.database.readers);
+        while let Some(part) = parts.try_next().await? {
+            match part.decode_counts() {
+                Ok(part) => visit(part),
+                Err(error) => tracing::error!(%error, start, "a stored window is left out of its minute"),
+            }
+        }
+        Ok(())
+    }
+}

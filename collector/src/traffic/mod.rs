@@ -1,0 +1,67 @@
+//! Stored traffic. Blocks, rollups, retention and scanning are private to this module.
+//!
+//! | to | call |
+//! |---|---|
+//! | commit a batch | [`Traffic::commit`] |
+//! | answer a question | [`Traffic::answer`], [`Traffic::top_clients`], [`Traffic::tallies`] |
+//! | stream facts | [`Traffic::stream`] |
+//! | read a minute | [`Traffic::read_minute`] |
+//! | do upkeep | [`Traffic::keep_up`] |
+//!
+//! The outbox is here too, because it holds parts and is written in their transaction.
+
+mod ask;
+mod block;
+mod catalog;
+mod commit;
+mod cube;
+mod minutes;
+pub(crate) mod outbox;
+mod parts;
+pub(crate) mod released;
+mod retention;
+mod rollup;
+mod sift;
+mod snapshot;
+mod span;
+mod upkeep;
+
+use std::sync::Arc;
+
+use tokio::sync::{Mutex, OnceCell};
+
+pub use ask::{Answer, DEFAULT_LIMIT, Dimension, Filter, MAX_LIMIT, Question, TallyRow, TrafficRow};
+pub(crate) use ask::{Sink, Streamed, range, selection};
+pub(crate) use commit::{Batch, NewPart};
+pub(crate) use minutes::ArrivalMark;
+pub use parts::EncodedPart;
+pub use retention::Retention;
+pub use span::Day;
+
+use self::ask::Lanes;
+use self::snapshot::Snapshot;
+use crate::database::Database;
+
+/// A handle that is cheap to clone.
+#[derive(Clone)]
+pub(crate) struct Traffic {
+    database: Database,
+    lanes: Arc<Lanes>,
+    /// Held by whatever rewrites or deletes segments.
+    upkeep: Arc<Mutex<()>>,
+    /// See [`Self::at_one_moment`].
+    moment: Option<Arc<OnceCell<Snapshot>>>,
+}
+
+impl Traffic {
+    pub fn new(database: Database) -> Self {
+        Self { database, lanes: Arc::default(), upkeep: Arc::default(), moment: None }
+    }
+
+    /// A handle whose answers all come from one moment: that of its first reading. It holds a
+    /// transaction open from then until its last clone is dropped, so keep it for one request only.
+    #[must_use]
+    pub fn at_one_moment(&self) -> Self {
+        Self { moment: Some(self.moment.clone().unwrap_or_default()), ..self.clone() }
+    }
+}
