@@ -23,8 +23,9 @@ pub use received::{MAX_PAGE_ITEMS, Received, count_items};
 use self::received::too_large;
 use crate::SetupError;
 use crate::answer::Encoding;
+use crate::wire::config::ConfigQuery;
 use crate::wire::page::{MAX_PAGE_BYTES, WINDOWS_PATH};
-use crate::wire::simple::{ErrorBody, IDEMPOTENCY_KEY, PREFER};
+use crate::wire::simple::{CONFIG_PATH, ErrorBody, IDEMPOTENCY_KEY, PREFER};
 
 /// The longest cursor. It must fit in a request's headers.
 pub const MAX_CURSOR_BYTES: usize = 16 << 10;
@@ -58,6 +59,12 @@ impl Request {
         let after = after.filter(|cursor| !cursor.is_empty()).map(|cursor| ("after", cursor.to_owned()));
         let query = after.into_iter().chain(max_rows.map(|rows| ("max_rows", rows.to_string()))).collect();
         Self { query, ..Self::new(Method::GET, WINDOWS_PATH) }
+    }
+
+    /// A request to `/config`.
+    pub fn config(method: Method, query: ConfigQuery) -> Self {
+        let query = Vec::from_iter(query.digest.then(|| ("digest", true.to_string())));
+        Self { query, ..Self::new(method, CONFIG_PATH) }
     }
 
     pub fn with_json(self, body: &impl Serialize) -> Result<Self, LinkError> {

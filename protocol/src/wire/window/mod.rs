@@ -1,19 +1,28 @@
 //! A window: one probe's counts for one interval of the UTC clock.
 
+mod answers;
+mod positional;
 mod row;
+mod sample;
 mod sketch;
 mod stats;
+mod thinning;
+mod zone_row;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+pub use answers::{AnswerCounts, AnsweredWindow, Answers, MAX_SAMPLES, MAX_ZONE_ROWS};
 pub use row::{Counts, FOLD_PREFIX_LEN, Row, Rtt, Source, SourceError};
+pub use sample::{Sample, SampledQuery, SampledResponse};
 pub use sketch::{ClientSketch, Sketch};
 pub use stats::{
     Health, Histogram, Kinds, LAST_QUERY_SIZE_BUCKET, LAST_RESPONSE_SIZE_BUCKET, SIZE_BUCKET_BYTES, Stats,
     Transports,
 };
+pub use thinning::{Estimate, Outcome, Thinner, Weighted};
+pub use zone_row::{OTHER_CODES, ResponseTimes, Transport, ZoneRow};
 
 use crate::wire::anycast::{MAX_ANYCASTS, split_label};
 

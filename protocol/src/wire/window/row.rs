@@ -1,9 +1,10 @@
 //! One line of a window: a source, an anycast and their counts.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::str::FromStr;
 
+use ipnet::IpNet;
 use serde::de::{self, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -23,18 +24,8 @@ pub enum Source {
 impl Source {
     /// The network of that length around an address.
     pub fn prefix(address: IpAddr, length: u8) -> Self {
-        match address {
-            IpAddr::V4(address) => {
-                let length = length.min(32);
-                let mask = u32::MAX.checked_shl(u32::from(32 - length)).unwrap_or(0);
-                Self::Prefix(Ipv4Addr::from_bits(address.to_bits() & mask).into(), length)
-            }
-            IpAddr::V6(address) => {
-                let length = length.min(128);
-                let mask = u128::MAX.checked_shl(u32::from(128 - length)).unwrap_or(0);
-                Self::Prefix(Ipv6Addr::from_bits(address.to_bits() & mask).into(), length)
-            }
-        }
+        let network = IpNet::new(address, length).unwrap_or_else(|_| address.into());
+        Self::Prefix(network.network(), network.prefix_len())
     }
 
     /// The client's address or the prefix's first address.
@@ -80,11 +71,9 @@ impl FromStr for Source {
             return Ok(Self::Overflow);
         }
         let (address, length) = text.split_once('/').ok_or(SourceError)?;
-        match (address.parse(), length.parse()) {
-            (Ok(address @ IpAddr::V4(_)), Ok(length @ 0..=32))
-            | (Ok(address @ IpAddr::V6(_)), Ok(length @ 0..=128)) => Ok(Self::prefix(address, length)),
-            _ => Err(SourceError),
-        }
+        let (Ok(address), Ok(length)) = (address.parse(), length.parse()) else { return Err(SourceError) };
+        let network = IpNet::new(address, length).map_err(|_| SourceError)?;
+        Ok(Self::Prefix(network.network(), length))
     }
 }
 

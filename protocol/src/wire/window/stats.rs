@@ -26,6 +26,8 @@ macro_rules! counters {
     };
 }
 
+pub(super) use counters;
+
 counters! {
     /// Messages by transport and IP version.
     Transports {
@@ -167,7 +169,7 @@ impl Stats {
     }
 }
 
-fn add<K: Ord + Clone>(into: &mut BTreeMap<K, u64>, from: &BTreeMap<K, u64>) {
+pub(super) fn add<K: Ord + Clone>(into: &mut BTreeMap<K, u64>, from: &BTreeMap<K, u64>) {
     for (key, count) in from {
         let total = into.entry(key.clone()).or_default();
         *total = total.saturating_add(*count);
