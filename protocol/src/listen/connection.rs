@@ -8,11 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use axum::extract::{ConnectInfo, Request};
-use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use futures_util::StreamExt;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -32,8 +30,6 @@ use crate::wire::simple::HEALTH_PATH;
 
 /// The most that HTTP or TLS buffers in one direction, and so the limit on a request's headers.
 const BUFFER_BYTES: usize = 32 << 10;
-/// Closing on an unread body resets the connection and loses the refusal, so this much is skipped first.
-const MAX_SKIPPED_BYTES: usize = 4 << 20;
 /// RFC 8446, section 5.1.
 const TLS_HANDSHAKE_RECORD: u8 = 22;
 const USE_HTTPS: &[u8] = b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\
@@ -43,6 +39,8 @@ pub(super) struct Site {
     pub(super) router: Router,
     pub(super) acceptor: Option<TlsAcceptor>,
     pub(super) limits: Limits,
+    /// Whether a body is read before the router gets it.
+    pub(super) reads_bodies: bool,
     pub(super) stop: CancellationToken,
 }
 
@@ -109,45 +107,20 @@ impl Site {
     }
 
     async fn answer(&self, request: Request, peer: SocketAddr, seat: &Seat) -> Response {
-        let (mut head, body) = request.into_parts();
-        let body = match timeout(self.idle_timeout(), read_body(body, self.limits.request_bytes)).await {
-            Ok(Ok(body)) => body,
-            Ok(Err(error)) => return error.into_response(),
-            Err(_) => {
-                return ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly")
-                    .into_response();
+        let (mut head, mut body) = request.into_parts();
+        if self.reads_bodies {
+            match self.limits.read_body(body, self.limits.request_bytes).await {
+                Ok(bytes) => body = bytes.into(),
+                Err((status, message)) => return ApiError::new(status, message).into_response(),
             }
-        };
+        }
         let is_health = head.uri.path() == HEALTH_PATH;
         head.extensions.insert(ConnectInfo(peer));
-        let Ok(response) = self.router.clone().oneshot(Request::from_parts(head, Body::from(body))).await;
+        let Ok(response) = self.router.clone().oneshot(Request::from_parts(head, body)).await;
         let is_public = is_health || response.extensions().get::<super::Public>().is_some();
         if response.status().is_success() && !is_public {
             seat.mark_served();
         }
         response
     }
-}
-
-async fn read_body(body: Body, limit_bytes: usize) -> Result<Vec<u8>, ApiError> {
-    let too_large = || {
-        let message =
-            format!("the body is over {limit_bytes} bytes; send less, or raise limits.request_bytes");
-        ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message)
-    };
-    let give_up_bytes = limit_bytes.saturating_add(MAX_SKIPPED_BYTES);
-    if body.size_hint().lower() > give_up_bytes as u64 {
-        return Err(too_large());
-    }
-    let (mut chunks, mut bytes, mut sent_bytes) = (body.into_data_stream(), Vec::new(), 0);
-    while sent_bytes <= give_up_bytes
-        && let Some(chunk) = chunks.next().await
-    {
-        let chunk = chunk.map_err(|_| ApiError::bad_request("the body was cut short; send it again"))?;
-        sent_bytes += chunk.len();
-        if sent_bytes <= limit_bytes {
-            bytes.extend_from_slice(&chunk);
-        }
-    }
-    if sent_bytes > limit_bytes { Err(too_large()) } else { Ok(bytes) }
 }

@@ -1,6 +1,7 @@
 //! The listening socket of a service: TLS wherever it is needed, and limits on what a peer may hold.
 
 mod admission;
+mod body;
 mod connection;
 mod stall;
 
@@ -132,12 +133,23 @@ impl Listener {
     /// Serves until `stop` is cancelled, then lets answers under way finish. Each request carries
     /// `ConnectInfo<SocketAddr>`, and its body has been read in full.
     pub async fn serve(self, router: Router, stop: CancellationToken) -> io::Result<()> {
+        self.accept(router, true, stop).await
+    }
+
+    /// As [`Self::serve`], for a router that first sees who asks for what, and then reads each body
+    /// itself with [`Limits::read_body`].
+    pub async fn serve_unread(self, router: Router, stop: CancellationToken) -> io::Result<()> {
+        self.accept(router, false, stop).await
+    }
+
+    async fn accept(self, router: Router, reads_bodies: bool, stop: CancellationToken) -> io::Result<()> {
         let socket = tokio::net::TcpListener::from_std(self.socket)?;
         let admission = Admission::new(self.limits);
         let site = Arc::new(Site {
             router: router.layer(DefaultBodyLimit::disable()),
             acceptor: self.tls.map(|tls| tls.acceptor),
             limits: self.limits,
+            reads_bodies,
             stop: stop.clone(),
         });
         let tasks = TaskTracker::new();
