@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod alert;
+mod allocator;
 pub mod analysis;
 mod blocking;
 pub mod cli;
@@ -12,6 +13,7 @@ pub mod enrich;
 mod error;
 pub mod export;
 pub mod fleet;
+mod input;
 mod model;
 pub mod pull;
 pub mod query;
@@ -23,6 +25,7 @@ pub mod time;
 mod traffic;
 pub mod web;
 
+pub use allocator::tune_allocator;
 pub use collector::Collector;
 pub use error::{Error, Result};
 

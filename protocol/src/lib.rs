@@ -11,6 +11,7 @@ pub mod process;
 mod request;
 pub mod settings;
 pub mod state;
+pub mod text;
 pub mod tls;
 mod wire;
 

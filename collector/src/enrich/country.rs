@@ -3,8 +3,6 @@
 use std::fmt;
 use std::sync::LazyLock;
 
-use keshvar::{CountryIterator, Region, SubRegion};
-
 const LETTERS: usize = 26;
 
 /// Two capital ASCII letters. Codes that ISO 3166 does not assign, such as `EU`, are kept.
@@ -71,69 +69,16 @@ impl fmt::Debug for Country {
     }
 }
 
-/// Codes that address databases use and that the country list lacks or leaves without a region.
-const SUPPLEMENT: [(&str, Option<&str>, Option<&str>, &str); 4] = [
-    ("XK", Some("Kosovo"), Some("Southern Europe"), "Europe"),
-    ("EU", None, None, "Europe"),
-    ("BV", None, Some("South America"), "Americas"),
-    ("HM", None, Some("Australia and New Zealand"), "Oceania"),
-];
-
 static NAMES: LazyLock<Vec<Names>> = LazyLock::new(|| {
     let mut all = vec![Names::default(); LETTERS * LETTERS];
-    for listed in CountryIterator::new() {
-        let Some(country) = Country::from_code(&listed.alpha2().to_string()) else { continue };
-        all[country.position()] = Names {
-            country: Some(listed.iso_short_name()),
-            subregion: listed.maybe_subregion().map(subregion_name),
-            region: listed.maybe_region().map(region_name),
-        };
-    }
-    for (code, name, subregion, region) in SUPPLEMENT {
-        let Some(country) = Country::from_code(code) else { continue };
-        let names = &mut all[country.position()];
-        *names = Names { country: names.country.or(name), subregion, region: Some(region) };
+    for line in include_str!("countries.txt").lines() {
+        let mut fields = line.split('|');
+        let Some(country) = fields.next().and_then(Country::from_code) else { continue };
+        let mut next = || fields.next().filter(|field| !field.is_empty());
+        all[country.position()] = Names { country: next(), subregion: next(), region: next() };
     }
     all
 });
-
-fn region_name(region: Region) -> &'static str {
-    match region {
-        Region::Africa => "Africa",
-        Region::Americas => "Americas",
-        Region::Antarctica => "Antarctica",
-        Region::Asia => "Asia",
-        Region::Europe => "Europe",
-        Region::Oceania => "Oceania",
-    }
-}
-
-fn subregion_name(subregion: SubRegion) -> &'static str {
-    match subregion {
-        SubRegion::AustraliaAndNewZealand => "Australia and New Zealand",
-        SubRegion::Caribbean => "Caribbean",
-        SubRegion::CentralAmerica => "Central America",
-        SubRegion::CentralAsia => "Central Asia",
-        SubRegion::EasternAfrica => "Eastern Africa",
-        SubRegion::EasternAsia => "Eastern Asia",
-        SubRegion::EasternEurope => "Eastern Europe",
-        SubRegion::Melanesia => "Melanesia",
-        SubRegion::Micronesia => "Micronesia",
-        SubRegion::MiddleAfrica => "Middle Africa",
-        SubRegion::NorthernAfrica => "Northern Africa",
-        SubRegion::NorthernAmerica => "Northern America",
-        SubRegion::NorthernEurope => "Northern Europe",
-        SubRegion::Polynesia => "Polynesia",
-        SubRegion::SouthAmerica => "South America",
-        SubRegion::SouthEasternAsia => "South-eastern Asia",
-        SubRegion::SouthernAfrica => "Southern Africa",
-        SubRegion::SouthernAsia => "Southern Asia",
-        SubRegion::SouthernEurope => "Southern Europe",
-        SubRegion::WesternAfrica => "Western Africa",
-        SubRegion::WesternAsia => "Western Asia",
-        SubRegion::WesternEurope => "Western Europe",
-    }
-}
 
 #[cfg(test)]
 mod tests {

@@ -1,6 +1,6 @@
 //! The address databases in use, which follow their files.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -95,6 +95,32 @@ impl Lookup {
         Network { asn: (asn != 0).then_some(asn), country: Country::from_bits(country as u16) }
     }
 
+    /// The network of each address. It looks them up in sorted order, in which each is near the one before
+    /// in memory; in a flood's own order, nearly every step would miss the processor's caches.
+    pub(crate) fn networks(
+        &mut self,
+        addresses: impl ExactSizeIterator<Item = Option<IpAddr>>,
+    ) -> Vec<Network> {
+        let mut networks = vec![Network::default(); addresses.len()];
+        let (mut ipv4, mut ipv6) = (Vec::with_capacity(networks.len()), Vec::new());
+        for (address, position) in addresses.zip(0u32..) {
+            match address {
+                Some(IpAddr::V4(address)) => ipv4.push((address.to_bits(), position)),
+                Some(IpAddr::V6(address)) => ipv6.push((address.to_bits(), position)),
+                None => {}
+            }
+        }
+        ipv4.sort_unstable_by_key(|&(bits, _)| bits);
+        for (bits, position) in ipv4 {
+            networks[position as usize] = self.network(Ipv4Addr::from_bits(bits).into());
+        }
+        ipv6.sort_unstable_by_key(|&(bits, _)| bits);
+        for (bits, position) in ipv6 {
+            networks[position as usize] = self.network(Ipv6Addr::from_bits(bits).into());
+        }
+        networks
+    }
+
     pub fn as_name(&self, asn: u32) -> Option<&str> {
         let mut tables = self.asn.iter().chain(&self.country);
         tables.find_map(|table| table.as_names.get(&asn)).map(|name| &**name)
@@ -160,7 +186,7 @@ impl Database {
 impl State {
     fn load(path: &Path, needs: Needs) -> anyhow::Result<Self> {
         let tried = stamp(path);
-        let table = Table::read(path)?;
+        let table = super::file::read(path)?;
         ensure!(needs == Needs::Countries || table.asns.is_some(), "it holds no ASNs; name an ASN database");
         ensure!(
             needs == Needs::Asns || table.countries.is_some(),

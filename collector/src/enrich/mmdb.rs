@@ -1,6 +1,7 @@
 //! Reads the MaxMind DB format, with the field names of MaxMind, DB-IP, IPinfo and ip-location-db.
 
 use std::collections::hash_map::Entry;
+use std::io::{self, Read};
 
 use anyhow::{Context, ensure};
 use chrono::DateTime;
@@ -8,7 +9,8 @@ use foldhash::HashMap;
 use maxminddb::{Reader, WithinOptions};
 use serde::Deserialize;
 
-use super::table::{TableBuilder, country_value, parse_asn};
+use super::table::{TableBuilder, country_value};
+use crate::input::parse_asn;
 
 const METADATA_MARKER: &[u8] = b"\xab\xcd\xefMaxMind.com";
 /// The format keeps its metadata within this many bytes of the end.
@@ -24,6 +26,16 @@ struct Record<'a> {
     name: Option<&'a str>,
     country: Option<Place<'a>>,
     country_code: Option<&'a str>,
+    /// DB-IP's ISP files and MaxMind's Enterprise file keep the network here.
+    #[serde(default, borrow)]
+    traits: Traits<'a>,
+}
+
+#[derive(Deserialize, Default)]
+struct Traits<'a> {
+    autonomous_system_number: Option<u32>,
+    autonomous_system_organization: Option<&'a str>,
+    isp: Option<&'a str>,
 }
 
 #[derive(Deserialize)]
@@ -49,11 +61,12 @@ impl Record<'_> {
             Asn::Number(number) => Some(number),
             Asn::Text(text) => parse_asn(text),
         });
-        self.autonomous_system_number.or(other).unwrap_or(0)
+        self.autonomous_system_number.or(other).or(self.traits.autonomous_system_number).unwrap_or(0)
     }
 
     fn as_name(&self) -> &str {
-        self.autonomous_system_organization.or(self.as_name).or(self.name).unwrap_or_default()
+        let nested = self.traits.autonomous_system_organization.or(self.traits.isp);
+        self.autonomous_system_organization.or(self.as_name).or(self.name).or(nested).unwrap_or_default()
     }
 
     /// `registered_country` is left out: it says where the holder is, not where the queries come from.
@@ -66,9 +79,13 @@ impl Record<'_> {
     }
 }
 
-pub fn recognises(bytes: &[u8]) -> bool {
-    let tail = &bytes[bytes.len().saturating_sub(METADATA_BYTES)..];
-    tail.windows(METADATA_MARKER.len()).any(|window| window == METADATA_MARKER)
+/// Reads the content to its end, and keeps only the last of it.
+pub fn recognises(mut content: impl Read) -> io::Result<bool> {
+    let mut tail = Vec::new();
+    while content.by_ref().take(8 * METADATA_BYTES as u64).read_to_end(&mut tail)? > 0 {
+        tail.drain(..tail.len().saturating_sub(METADATA_BYTES));
+    }
+    Ok(memchr::memmem::find(&tail, METADATA_MARKER).is_some())
 }
 
 pub fn read(bytes: &[u8]) -> anyhow::Result<TableBuilder> {

@@ -1,12 +1,14 @@
 //! Adds what a probe cannot know about a client: its network and its country.
 
 mod country;
+mod csv;
 mod databases;
+mod file;
 mod mmdb;
 mod privacy;
+mod pyasn;
 mod ranges;
 mod table;
-mod text;
 
 pub use country::Country;
 pub use databases::{AddressDatabases, DatabaseStatus, Lookup, Network};

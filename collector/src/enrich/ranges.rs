@@ -1,12 +1,16 @@
 //! A map from addresses to numbers, flattened into sorted ranges so that a lookup touches little memory.
 
 use std::cmp::Reverse;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::Ipv6Net;
 
 /// The leading bits of an address that select the ranges to search.
 const INDEX_BITS: u32 = 16;
 /// RFC 3056: the 32 bits after this prefix are an IPv4 address.
-const SIX_TO_FOUR: u16 = 0x2002;
+const SIX_TO_FOUR: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x2002, 0, 0, 0, 0, 0, 0, 0), 16);
+/// RFC 6052: so are those after the well-known prefix of NAT64.
+const NAT64: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0), 96);
 
 /// An address of one family, as a number.
 trait Bits: Copy + Ord {
@@ -93,8 +97,9 @@ impl Ranges {
     pub fn get(&self, address: IpAddr) -> u32 {
         match address.to_canonical() {
             IpAddr::V4(address) => self.ipv4.get(address.to_bits()),
+            IpAddr::V6(address) if NAT64.contains(&address) => self.ipv4.get(address.to_bits() as u32),
             IpAddr::V6(address) => match self.ipv6.get(address.to_bits()) {
-                0 if address.segments()[0] == SIX_TO_FOUR => {
+                0 if SIX_TO_FOUR.contains(&address) => {
                     self.get(Ipv4Addr::from_bits((address.to_bits() >> 80) as u32).into())
                 }
                 value => value,
@@ -202,8 +207,8 @@ mod tests {
         builder.add_disjoint(ipv4(0xc000_0200), ipv4(0xc000_027f), 7);
         builder.add_disjoint(ipv4(0xc000_0280), ipv4(0xc000_02ff), 7);
         let ranges = builder.build();
-        let found = ["::ffff:192.0.2.9", "2002:c000:2f0::1", "2001:db8::c000:209"];
-        assert_eq!(found.map(|text| ranges.get(text.parse().unwrap())), [7, 7, 0]);
+        let found = ["::ffff:192.0.2.9", "2002:c000:2f0::1", "64:ff9b::192.0.2.9", "2001:db8::c000:209"];
+        assert_eq!(found.map(|text| ranges.get(text.parse().unwrap())), [7, 7, 7, 0]);
         assert_eq!(ranges.count(), 1);
     }
 }

@@ -24,19 +24,6 @@ pub fn decode_text(bytes: &[u8]) -> Result<String, SetupError> {
         let limit_mib = MAX_TEXT_BYTES >> 20;
         return Err(SetupError::new(format!("larger than {limit_mib} MiB; check that it is the right file")));
     }
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-            let line = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
-            SetupError::new(format!("line {line} is not UTF-8 text; save it as UTF-8"))
-        })?,
-    };
+    let text = crate::text::unicode(bytes).map_err(SetupError::new)?;
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, SetupError> {
-    let (pairs, rest) = bytes.as_chunks();
-    let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
-    text.ok().filter(|_| rest.is_empty()).ok_or_else(|| SetupError::new("damaged UTF-16; save it as UTF-8"))
 }

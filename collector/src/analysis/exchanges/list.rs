@@ -2,19 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, ensure};
-use csv::StringRecord;
+use anyhow::ensure;
 use ring::digest::{SHA256, digest};
 
 use super::Exchange;
 use super::import::printable;
-use super::presence::parse_asn;
+use crate::input::{Row, Rows, parse_asn, parse_whole};
 
 const COLUMNS: [&str; 3] = ["id", "asn", "location"];
-const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 const MAX_LINES: usize = 1_000_000;
-/// How far down the heading is looked for.
-const MAX_TITLE_LINES: usize = 10;
 /// An exchange that comes without an id of its own gets one from here up, far above PeeringDB's.
 const FIRST_MADE_ID: u32 = 1_000_000_000;
 
@@ -25,59 +21,49 @@ pub(super) struct Listed {
     name: String,
 }
 
-pub(super) fn read(text: &str) -> anyhow::Result<Vec<Listed>> {
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let is_data = |line: &str| !line.is_empty() && !line.starts_with('#') && !line.starts_with("sep=");
-    let is_heading = |line: &str| heading(&line.split(DELIMITERS).collect()).is_some();
-    let title_lines = text.lines().take(MAX_TITLE_LINES).position(|line| is_data(line) && is_heading(line));
-    let title_lines = title_lines.unwrap_or(0);
-    let text: String = text.split_inclusive('\n').skip(title_lines).collect();
-    let first = text.lines().map(str::trim).find(|line| is_data(line)).unwrap_or_default();
-    let delimiter = first.bytes().find(|&byte| DELIMITERS.contains(&byte.into())).unwrap_or(b',');
-    let mut reader = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .delimiter(delimiter)
-        .from_reader(text.as_bytes());
-    let (mut columns, mut listed) = (None, Vec::new());
-    for record in reader.records() {
-        let record = record?;
-        if !record.iter().map(str::trim).find(|field| !field.is_empty()).is_some_and(is_data) {
-            continue;
-        }
-        if columns.is_none() {
-            let named = heading(&record);
-            columns = named.or(Some([0, 1, 2]));
-            if named.is_some() {
-                continue;
-            }
-        }
-        let line = record.position().map_or(0, csv::Position::line) + title_lines as u64;
-        let expected = || format!("line {line} is not id,asn,location, such as 297,2602,LU-CIX");
-        listed.push(row(&record, columns.unwrap_or_default()).with_context(expected)?);
+pub(super) fn read(mut rows: Rows<'_>) -> anyhow::Result<Vec<Listed>> {
+    let columns = columns(&mut rows);
+    let mut listed = Vec::new();
+    while let Some(row) = rows.next()? {
+        listed.push(parse(row, columns)?);
         ensure!(listed.len() <= MAX_LINES, "it has over {MAX_LINES} lines");
     }
     Ok(listed)
 }
 
-fn bare(field: &str) -> &str {
-    field.trim().trim_matches('"').trim()
+/// Where [`COLUMNS`] are. It passes over any title and heading.
+fn columns(rows: &mut Rows<'_>) -> [usize; 3] {
+    let heading = rows.find(|row| {
+        let [id, asn, name] = COLUMNS.map(|name| row.column_named(&[name]));
+        Some([id?, asn?, name?])
+    });
+    if let Some((line, columns)) = heading {
+        rows.skip_to(line + 1);
+        return columns;
+    }
+    // A row with any number counts, so that it is refused if it is damaged, and not taken for a title.
+    let first = rows.find(|row| row.filled().find_map(|(_, field)| parse_asn(field)));
+    rows.skip_to(first.map_or(0, |(line, _)| line));
+    let sample = rows.sample();
+    let filled: BTreeSet<_> = sample.iter().flat_map(Row::filled).map(|(column, _)| column).collect();
+    let is_in_place =
+        sample.iter().any(|row| parse(row, [0, 1, 2]).is_ok() && parse_asn(row.get(2)).is_none());
+    match Vec::from_iter(filled)[..] {
+        [id, asn, name, ..] if !is_in_place => [id, asn, name],
+        _ => [0, 1, 2],
+    }
 }
 
-fn heading(record: &StringRecord) -> Option<[usize; 3]> {
-    let [id, asn, name] =
-        COLUMNS.map(|name| record.iter().position(|field| bare(field).eq_ignore_ascii_case(name)));
-    Some([id?, asn?, name?])
-}
-
-fn row(record: &StringRecord, columns: [usize; 3]) -> Option<Listed> {
-    let [id, asn, name] = columns.map(|column| record.get(column).map(bare));
-    // A name of several lines is a quote that was never closed, and has swallowed the lines after it.
-    let name = name.filter(|name| !name.is_empty() && !name.contains('\n'))?;
-    // A data frame with a gap in a column writes that column's whole numbers as `297.0`.
-    let [id, asn] = [id, asn].map(|number| number.map(|text| text.strip_suffix(".0").unwrap_or(text)));
-    let id = if id?.is_empty() { None } else { Some(id?.parse().ok()?) };
-    Some(Listed { id, asn: parse_asn(asn?)?, name: printable(name) })
+fn parse(row: &Row, [id, asn, name]: [usize; 3]) -> anyhow::Result<Listed> {
+    let id = row.parse(id, "an id, as in the line 297,2602,LU-CIX of id,asn,location", |text| {
+        if text.is_empty() { Some(None) } else { parse_whole(text).map(Some) }
+    })?;
+    let asn = row.parse(asn, "an ASN such as 2602", parse_asn)?;
+    // A name of several lines is a stray quote, which has swallowed the lines after it.
+    let name = row.parse(name, "an exchange's name", |name| {
+        (!name.is_empty() && !name.contains('\n')).then(|| printable(name))
+    })?;
+    Ok(Listed { id, asn, name })
 }
 
 /// The exchanges of these lines. Some lists number their exchanges and others their lines, in which

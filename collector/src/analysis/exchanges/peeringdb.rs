@@ -11,7 +11,7 @@ use reqwest::{Client, Response, StatusCode};
 use url::Url;
 
 use super::import::{Import, Object};
-use super::reply::{Reply, parse};
+use super::reply::{Reply, read};
 use crate::{Error, Result, time};
 
 pub const PEERINGDB_URL: &str = "https://www.peeringdb.com/api";
@@ -123,7 +123,7 @@ async fn objects(mut response: Response) -> anyhow::Result<Vec<Object>> {
         ensure!(body.len() + chunk.len() <= MAX_PAGE_BYTES, "a page is over {} MiB", MAX_PAGE_BYTES >> 20);
         body.extend_from_slice(&chunk);
     }
-    let reply: Reply = parse(&body, "the reply is not PeeringDB's; check the URL")?;
+    let reply: Reply = read(&mut &body[..], "the reply is not PeeringDB's; check the URL")?;
     reply.data.map(|objects| objects.0).ok_or_else(|| anyhow!("the reply has no \"data\"; check the URL"))
 }
 

@@ -4,6 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Exchange, Loaded};
+use crate::input::parse_asn;
 use crate::storage::Storage;
 use crate::{Error, Result};
 
@@ -141,9 +142,4 @@ pub fn parse_asns(text: &str) -> Result<Vec<u32>> {
             .ok_or_else(|| Error::invalid("peers", format!("{start:?} is not an AS number such as AS64500")))
     };
     words.filter(|word| !word.is_empty() && !word.eq_ignore_ascii_case("as")).map(asn).collect()
-}
-
-pub(super) fn parse_asn(text: &str) -> Option<u32> {
-    let upper = text.to_ascii_uppercase();
-    upper.strip_prefix("AS").unwrap_or(&upper).trim().parse().ok()
 }

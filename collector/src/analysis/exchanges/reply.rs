@@ -1,6 +1,8 @@
 //! The shapes of PeeringDB's JSON, read in bounded memory.
 
-use serde::de::{Error as _, SeqAccess, Visitor};
+use std::io::{BufReader, Read};
+
+use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::import::Object;
@@ -27,9 +29,11 @@ pub(super) struct Dump {
 }
 
 /// `damaged` is what to say if the JSON is not of this shape.
-pub(super) fn parse<'a, T: Deserialize<'a>>(json: &'a [u8], damaged: &'static str) -> anyhow::Result<T> {
-    serde_json::from_slice(json).map_err(|error| {
-        if error.to_string().starts_with(TOO_MANY) {
+pub(super) fn read<T: DeserializeOwned>(json: &mut dyn Read, damaged: &'static str) -> anyhow::Result<T> {
+    serde_json::from_reader(BufReader::new(json)).map_err(|error| {
+        if error.is_io() {
+            std::io::Error::from(error).into()
+        } else if error.to_string().starts_with(TOO_MANY) {
             anyhow::anyhow!("{TOO_MANY}; split it into lists of at most {MAX_OBJECTS}")
         } else {
             anyhow::Error::from(error).context(damaged)

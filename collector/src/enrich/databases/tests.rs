@@ -32,11 +32,25 @@ fn describe(databases: &AddressDatabases, address: &str) -> String {
     parts.map(|part| part.unwrap_or("-".into())).join("|")
 }
 
-/// An IPv4 database of one node, in which 128.0.0.0/1 has a record of these strings.
+fn string(text: &str) -> Vec<u8> {
+    match text.len() as u8 {
+        length @ ..29 => [&[0x40 | length], text.as_bytes()].concat(),
+        length => [&[0x40 | 29, length - 29], text.as_bytes()].concat(),
+    }
+}
+
+fn map(entries: &[(&str, Vec<u8>)]) -> Vec<u8> {
+    let encoded = entries.iter().flat_map(|(key, value)| [string(key), value.clone()].concat());
+    [0xe0 | entries.len() as u8].into_iter().chain(encoded).collect()
+}
+
 fn mmdb_with(record: &[(&str, &str)]) -> Vec<u8> {
-    let string = |text: &str| [&[0x40 | text.len() as u8], text.as_bytes()].concat();
-    let mut bytes = [&[0, 0, 1, 0, 0, 17][..], &[0; 16], &[0xe0 | record.len() as u8]].concat();
-    bytes.extend(record.iter().flat_map(|(key, value)| [string(key), string(value)].concat()));
+    mmdb_of(&map(&Vec::from_iter(record.iter().map(|&(key, value)| (key, string(value))))))
+}
+
+/// An IPv4 database of one node, in which 128.0.0.0/1 has this record.
+fn mmdb_of(record: &[u8]) -> Vec<u8> {
+    let mut bytes = [&[0, 0, 1, 0, 0, 17][..], &[0; 16], record].concat();
     bytes.extend(b"\xab\xcd\xefMaxMind.com\xe9");
     let metadata: [(&str, &[u8]); 9] = [
         ("binary_format_major_version", &[0xa1, 2]),
@@ -106,6 +120,84 @@ fn csv_ranges_may_be_addresses_or_numbers() {
     assert_eq!(describe(&databases, "192.0.2.9"), "4200000000|Big, Inc.|SE");
     assert_eq!(describe(&databases, "192.0.2.10"), "-|-|SE");
     assert_eq!(describe(&databases, "1::1"), "-|-|-");
+}
+
+#[test]
+fn addresses_looked_up_together_keep_their_places() {
+    let databases = with_asns(&file("10.0.0.0/8 1\n192.0.2.0/24 2\n1::/16 3\n2::/16 4")).unwrap();
+    let asked = ["2::1", "192.0.2.1", "*", "1::1", "10.0.0.1", "64:ff9b::192.0.2.1", "11.0.0.1"];
+    let networks = databases.lookup().networks(asked.iter().map(|text| text.parse().ok()));
+    assert_eq!(Vec::from_iter(networks.iter().map(|found| found.asn.unwrap_or(0))), [4, 2, 0, 3, 1, 2, 0]);
+}
+
+#[test]
+fn the_asn_of_dbips_isp_file_is_under_its_traits() {
+    let traits = map(&[
+        ("autonomous_system_number", vec![0xc2, 0xfb, 0xf4]),
+        ("autonomous_system_organization", string("Example")),
+        ("isp", string("Example Broadband")),
+    ]);
+    let place = |key, code| map(&[(key, string(code))]);
+    let record =
+        [("continent", place("code", "AS")), ("country", place("iso_code", "JP")), ("traits", traits)];
+    assert_eq!(describe(&with_asns(&file(mmdb_of(&map(&record)))).unwrap(), "192.0.2.1"), "64500|Example|JP");
+}
+
+#[test]
+fn a_continent_is_never_taken_for_a_country_nor_a_country_for_a_continent() {
+    let (one, other) = ("192.0.2.0,192.0.2.9", "198.51.100.0,198.51.100.9");
+    let none = "0.0.0.0,0.255.255.255,ZZ,ZZ,,,0,0";
+    for (text, expected) in [
+        (format!("{none}\n{one},AS,JP,Tokyo,Tokyo,35.7,139.7\n{other},OC,AS,,,0,0"), ["-|-|JP", "-|-|AS"]),
+        (format!("{one},NA,US\n{other},AS,"), ["-|-|US", "-|-|-"]),
+        (format!("{one},AS,JP,Net,64500,hosting,fttx,Org\n{other},EU,SE,,,,,"), ["64500|Net|JP", "-|-|SE"]),
+        (format!("{one},NA,AF\n{other},SE,EU"), ["-|-|NA", "-|-|SE"]),
+        (format!("{one},AS,Eastern\n{other},SA,Riyadh"), ["-|-|AS", "-|-|SA"]),
+        (format!("start,end,country,continent\n{one},NA,AF\n{other},SA,AS"), ["-|-|NA", "-|-|SA"]),
+    ] {
+        let databases = AddressDatabases::open(None, Some(file(&text).path().into())).unwrap();
+        assert_eq!(["192.0.2.1", "198.51.100.1"].map(|at| describe(&databases, at)), expected, "{text}");
+    }
+}
+
+#[test]
+fn a_csv_file_reads_the_same_however_it_was_saved() {
+    let forms: [&[u8]; 8] = [
+        b"192.0.2.0;192.0.2.9;64500;Z\xfcrich, AG\r\n",
+        b"192.0.2.0\t192.0.2.9\tAS64500\tZ\xfcrich, AG\r",
+        b"Our networks, 2026\n\nfrom;to;number;holder\n;;;\n192.0.2.0;192.0.2.9;64500.0;Z\xfcrich, AG\n;;;\n",
+        b";192.0.2.0;;192.0.2.9;;64500;;Z\xfcrich, AG;\n",
+        b"sep=;\nName;ASN;IP End;IP Start\nZ\xfcrich, AG;64500;192.0.2.9;192.0.2.0\n",
+        b",start,end,asn,name\n0,3221225984,3221225993,64500,\"Z\xfcrich, AG\"\n",
+        b"7|192.0.2.0|192.0.2.9|64500|Z\xfcrich, AG",
+        b"1::,1::9,,Not routed\n192.0.2.0,192.0.2.9,64500,\"Z\xfcrich, AG\"\n",
+    ];
+    for form in forms {
+        let databases = with_asns(&file(form)).unwrap();
+        assert_eq!(describe(&databases, "192.0.2.9"), "64500|Zürich, AG|-", "{}", form.escape_ascii());
+    }
+}
+
+#[test]
+fn an_error_in_a_csv_file_names_the_line_the_column_and_the_value() {
+    for (text, cause) in [
+        ("1::,1::9,1,A\r\n\r\n2::,2::9,one,B", "line 3, column 3: \"one\" is not an ASN"),
+        ("1::x;1::9;1;A\n2::;2::9;2;B", "line 1, column 1: \"1::x\" is not an IP address"),
+        ("1::,1::x,1,A\n2::,2::9,2,B", "line 1, column 2: \"1::x\" is not an IP address"),
+        ("1::,1::9,1,A\n2::,2::9", "line 2, column 3: \"\" is not an ASN"),
+        ("1::,1::9,1,\"A\n2::,2::9,2,B", "line 1 opens a quote"),
+        ("1::,1::9,1,\"A\n2::,2::9,2,B\"", "close its quote"),
+    ] {
+        let error = format!("{:#}", with_asns(&file(text)).err().expect(cause));
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_gzip_of_commas_is_refused_before_its_end_is_read() {
+    let commas = gzipped(&[b','; 1 << 20]).repeat(16);
+    let error = with_asns(&file(&commas[..commas.len() - 9])).err().unwrap();
+    assert!(format!("{error:#}").contains("line 1 is longer than 1 MiB"), "{error:#}");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The analyses, against figures worked out by hand and against naive rankings.
 
 mod commands;
+mod exchange_files;
 mod exchanges;
 mod moves;
 mod origins;
