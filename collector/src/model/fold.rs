@@ -2,6 +2,8 @@
 
 use std::cmp::Reverse;
 
+use catchment_protocol::window::Counts;
+
 use super::fact::{Client, Fact, FactSet, Key};
 
 /// Brings facts down to `cap` if there are more, and returns the queries that lost their client.
@@ -28,8 +30,15 @@ pub fn fold(facts: &mut Vec<Fact>, cap: usize) -> u64 {
 }
 
 // A finished handshake shows that an address is not forged, so it counts towards keeping the row.
-fn size(fact: &Fact) -> u64 {
-    fact.sums.counts.queries.saturating_add(fact.sums.counts.rtt.samples)
+#[inline]
+pub(crate) fn size(counts: &Counts) -> u64 {
+    counts.queries.saturating_add(counts.rtt.samples)
+}
+
+/// The size up to which facts must fold so that at most `keep` stay, if any must.
+pub(crate) fn largest_folded(mut sizes: Vec<u64>, keep: usize) -> Option<u64> {
+    let below = sizes.len().checked_sub(keep + 1)?;
+    Some(*sizes.select_nth_unstable(below).1)
 }
 
 fn fold_smallest(
@@ -38,16 +47,12 @@ fn fold_smallest(
     foldable: impl Fn(&Key) -> bool,
     blur: impl Fn(&mut Key),
 ) -> u64 {
-    let mut sizes: Vec<_> =
-        facts.iter().filter(|fact| foldable(&fact.key)).map(|fact| Reverse(size(fact))).collect();
-    if sizes.len() <= keep {
-        return 0;
-    }
-    let Reverse(largest_folded) = *sizes.select_nth_unstable(keep).1;
+    let sizes = facts.iter().filter(|fact| foldable(&fact.key)).map(|fact| size(&fact.sums.counts));
+    let Some(largest_folded) = largest_folded(sizes.collect(), keep) else { return 0 };
     let mut folded_queries = 0u64;
     let mut set = FactSet::default();
     for mut fact in facts.drain(..) {
-        if foldable(&fact.key) && size(&fact) <= largest_folded {
+        if foldable(&fact.key) && size(&fact.sums.counts) <= largest_folded {
             blur(&mut fact.key);
             folded_queries = folded_queries.saturating_add(fact.sums.counts.queries);
         }

@@ -12,5 +12,6 @@ pub(crate) use fact::IPV6_PREFIX;
 pub use fact::{Client, Fact, FactSet, Key, Sums};
 pub use fields::Fields;
 pub use fold::{fold, keep_largest};
+pub(crate) use fold::{largest_folded, size};
 pub use part::{Part, Summary};
 pub use tally::{Family, Tally};

@@ -9,7 +9,9 @@ use super::StorageSettings;
 use super::estimates::Estimates;
 use crate::control::fleet::Location;
 use crate::enrich::{Lookup, Privacy};
-use crate::model::{Fact, FactSet, Key, Part, Summary, Sums, fold, keep_largest};
+use crate::model::{
+    Client, Fact, FactSet, Key, Part, Summary, Sums, fold, keep_largest, largest_folded, size,
+};
 
 /// A valid window that is not stored yet, with the ids of its names.
 pub(super) struct Arrival {
@@ -19,6 +21,36 @@ pub(super) struct Arrival {
     /// By position in the window's `anycasts`. Labels that no row uses have id 0.
     pub anycast_ids: Vec<u16>,
     pub window: Window,
+}
+
+/// A row that loses its client, in a form that is quick to sort.
+struct Small {
+    /// ASN, country and anycast.
+    route: u64,
+    /// 0 without an estimate.
+    rtt_band: u8,
+    position: u32,
+    weighted_us: u64,
+}
+
+impl Small {
+    #[inline]
+    fn place(&self) -> (u64, u8) {
+        (self.route, self.rtt_band)
+    }
+
+    /// The fact of rows that have one place.
+    fn sum(group: &[Self], rows: &[Row], server: Key) -> Fact {
+        let (route, rtt_band) = group[0].place();
+        let (asn, country, anycast) = ((route >> 32) as u32, (route >> 16) as u16, route as u16);
+        let mut sums = Sums::default();
+        for small in group {
+            let counts = rows[small.position as usize].counts;
+            let covered_queries = if rtt_band == 0 { 0 } else { counts.queries };
+            sums.merge(&Sums { counts, covered_queries, weighted_us: small.weighted_us });
+        }
+        Fact { key: Key { client: Client::default(), asn, country, anycast, rtt_band, ..server }, sums }
+    }
 }
 
 pub(super) struct Preparer<'a> {
@@ -47,12 +79,30 @@ impl Preparer<'_> {
         facts
     }
 
-    pub fn part(&mut self, arrival: Arrival, estimates: &Estimates, overlay: &Estimates) -> Part {
-        let mut facts = Vec::with_capacity(arrival.window.rows.len());
-        for row in &arrival.window.rows {
-            let Fact { mut key, mut sums } = self.fact(&arrival, row);
-            let network =
-                row.source.address().map(|address| self.lookup.network(address)).unwrap_or_default();
+    /// The size up to which `fold` would take a row's client. Knowing it beforehand spares a flood's rows
+    /// from becoming facts one by one. With privacy, sizes are not known until rows have been joined.
+    fn largest_folded(&self, rows: &[Row]) -> Option<u64> {
+        let cap = self.storage.max_rows_per_window;
+        if rows.len() <= cap || self.privacy.is_on() {
+            return None;
+        }
+        let clients = rows.iter().filter(|row| row.source.address().is_some());
+        largest_folded(clients.map(|row| size(&row.counts)).collect(), cap / 2)
+    }
+
+    /// The window's facts within the cap, and the queries that lost their client for it.
+    fn facts(&mut self, arrival: &Arrival, estimates: &Estimates, overlay: &Estimates) -> (Vec<Fact>, u64) {
+        let rows = &arrival.window.rows;
+        let networks = self.lookup.networks(rows.iter().map(|row| row.source.address()));
+        let largest_folded = self.largest_folded(rows);
+        let (mut facts, mut small, mut folded_queries) = (Vec::new(), Vec::new(), 0);
+        if largest_folded.is_some() {
+            small.reserve(rows.len())
+        } else {
+            facts.reserve(rows.len())
+        }
+        for ((row, network), position) in rows.iter().zip(networks).zip(0..) {
+            let Fact { mut key, mut sums } = self.fact(arrival, row);
             key.server = arrival.server_id;
             key.asn = network.asn.unwrap_or(0);
             key.country = network.country.map_or(0, |country| country.to_bits());
@@ -62,8 +112,27 @@ impl Preparer<'_> {
                 sums.covered_queries = row.counts.queries;
                 sums.weighted_us = estimate.weigh_us(row.counts.queries);
             }
-            facts.push(Fact { key, sums });
+            if largest_folded.is_some_and(|largest| !key.client.is_kept() || size(&row.counts) <= largest) {
+                folded_queries += if key.client.is_kept() { row.counts.queries } else { 0 };
+                let route = u64::from(key.asn) << 32 | u64::from(key.country) << 16 | u64::from(key.anycast);
+                small.push(Small { route, rtt_band: key.rtt_band, position, weighted_us: sums.weighted_us });
+            } else {
+                facts.push(Fact { key, sums });
+            }
         }
+        small.sort_unstable_by_key(Small::place);
+        let place = Key { location: self.location.id, server: arrival.server_id, ..Key::default() };
+        let groups = small.chunk_by(|one, other| one.place() == other.place());
+        facts.extend(groups.map(|group| Small::sum(group, rows, place)));
+        if self.privacy.is_on() {
+            facts = FactSet::from_iter(facts).into_facts();
+        }
+        folded_queries += fold(&mut facts, self.storage.max_rows_per_window);
+        (facts, folded_queries)
+    }
+
+    pub fn part(&mut self, arrival: Arrival, estimates: &Estimates, overlay: &Estimates) -> Part {
+        let (mut facts, folded_queries) = self.facts(&arrival, estimates, overlay);
         let Arrival { boot_id, server_id, server, anycast_ids, window } = arrival;
         let Window {
             sequence,
@@ -76,10 +145,6 @@ impl Preparer<'_> {
             distinct_clients,
             ..
         } = window;
-        if self.privacy.is_on() {
-            facts = FactSet::from_iter(facts).into_facts();
-        }
-        let folded_queries = fold(&mut facts, self.storage.max_rows_per_window);
         facts.sort_unstable_by_key(|fact| fact.key);
 
         let mut asns: Vec<_> = facts.iter().map(|fact| fact.key.asn).collect();
@@ -106,3 +171,6 @@ impl Preparer<'_> {
         Part { summary, facts, as_names: as_names.collect() }
     }
 }
+
+#[cfg(test)]
+mod tests;

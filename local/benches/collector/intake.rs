@@ -3,6 +3,7 @@
 //! The minutes lie in the past, so each is at once added to every level of the rollups. In service the
 //! higher levels are written once for many minutes, which costs less.
 
+use std::path::Path;
 use std::time::Instant;
 
 use anyhow::ensure;
@@ -10,7 +11,7 @@ use catchment_collector::time::{self, DAY_S, MINUTE_S};
 use tokio::task::block_in_place;
 
 use crate::fleet::{Fleet, Minute, Shape};
-use crate::service::{Service, cpu_s, scratch};
+use crate::service::{Service, cpu_s, own_program, peer_program, scratch};
 
 const USUAL: Shape = Shape { locations: 15, servers: 100, flooded: false };
 const MINUTES: u64 = 3;
@@ -24,32 +25,66 @@ fn parsing_cpu_s(minute: &Minute) -> anyhow::Result<f64> {
     Ok(cpu_s("thread-self")? - before_s)
 }
 
-/// Prints a row, and returns the CPU-seconds for a minute.
+/// One build of the collector with a fleet of its own, and what it has cost so far.
+struct Contender {
+    label: &'static str,
+    service: Service,
+    fleet: Fleet,
+    cpu_s: f64,
+    longest_s: f64,
+    _folder: tempfile::TempDir,
+}
+
+impl Contender {
+    async fn start(label: &'static str, program: &Path, shape: Shape) -> anyhow::Result<Self> {
+        let folder = scratch()?;
+        let fleet = Fleet::start(shape, folder.path())?;
+        let service = Service::start_program(program, folder.path(), &fleet.description).await?;
+        service.wait_until_idle().await?;
+        Ok(Self { label, service, fleet, cpu_s: 0.0, longest_s: 0.0, _folder: folder })
+    }
+
+    /// `queries` is the total with this minute.
+    async fn take(&mut self, minute: &Minute, queries: u64) -> anyhow::Result<()> {
+        let (before_s, released) = (self.service.cpu_s()?, Instant::now());
+        self.fleet.release(minute);
+        self.longest_s = self.longest_s.max((self.service.wait_until_idle().await? - released).as_secs_f64());
+        self.cpu_s += self.service.cpu_s()? - before_s;
+        ensure!(self.service.queries("").await? == queries, "the stored total is not what was sent");
+        Ok(())
+    }
+}
+
+/// Prints a row for each build, and returns this one's CPU-seconds for a minute. The builds take turns
+/// at each minute, so that a change in the machine's speed meets both.
 async fn measure(shape: Shape) -> anyhow::Result<f64> {
-    let folder = scratch()?;
-    let fleet = Fleet::start(shape, folder.path())?;
-    let service = Service::start(folder.path(), &fleet.description).await?;
-    service.wait_until_idle().await?;
-    let (mut collector_s, mut parsing_s, mut longest_s, mut queries, mut rows) = (0.0, 0.0, 0f64, 0, 0);
+    let mut contenders = vec![Contender::start("", &own_program(), shape).await?];
+    if let Some(peer) = peer_program()? {
+        contenders.push(Contender::start(", the peer", &peer, shape).await?);
+    }
+    let (mut parsing_s, mut queries, mut rows) = (0.0, 0, 0);
     let first = time::floor(time::now(), DAY_S) - DAY_S;
     for sequence in 1..=MINUTES {
-        let minute = block_in_place(|| fleet.prepare(first + sequence as i64 * MINUTE_S, sequence));
+        let minute =
+            block_in_place(|| contenders[0].fleet.prepare(first + sequence as i64 * MINUTE_S, sequence));
         parsing_s += block_in_place(|| parsing_cpu_s(&minute))?;
-        let (before_s, released) = (service.cpu_s()?, Instant::now());
-        fleet.release(&minute);
-        longest_s = longest_s.max((service.wait_until_idle().await? - released).as_secs_f64());
-        collector_s += service.cpu_s()? - before_s;
         (queries, rows) = (queries + minute.queries, minute.rows);
-        ensure!(service.queries("").await? == queries, "the stored total is not what was sent");
+        for contender in &mut contenders {
+            contender.take(&minute, queries).await?;
+        }
     }
-    let (name, per_minute_s) =
-        (if shape.flooded { "flooded" } else { "usual" }, collector_s / MINUTES as f64);
-    let (ratio, peak_mib) = (collector_s / parsing_s, service.peak_mib()?);
-    println!(
-        "| {} {name} | {rows} | {per_minute_s:.2} | {ratio:.1}× | {longest_s:.0} | {peak_mib:.0} |",
-        shape.servers
-    );
-    Ok(per_minute_s)
+    let (servers, name) = (shape.servers, if shape.flooded { "flooded" } else { "usual" });
+    for Contender { label, service, cpu_s, longest_s, .. } in &contenders {
+        let (per_minute_s, ratio, peak_mib) =
+            (cpu_s / MINUTES as f64, cpu_s / parsing_s, service.peak_mib()?);
+        println!(
+            "| {servers} {name}{label} | {rows} | {per_minute_s:.2} | {ratio:.1}× | {longest_s:.0} | {peak_mib:.0} |"
+        );
+    }
+    if let [own, peer] = &contenders[..] {
+        println!("| {servers} {name}, over the peer | | {:.2}× | | | |", own.cpu_s / peer.cpu_s);
+    }
+    Ok(contenders[0].cpu_s / MINUTES as f64)
 }
 
 fn print_heading() {

@@ -1,6 +1,7 @@
 //! Measures the real `catchment-collector`, which must be built beside this, on a simulated fleet.
 //!
-//! Arguments choose among `scale`, `flood`, `latency` and `day`. Without any, all run.
+//! Arguments choose among `scale`, `flood`, `latency` and `day`. Without any, all run. If
+//! `CATCHMENT_BENCH_PEER` names another build of the program, `scale` and `flood` measure that too.
 
 mod day;
 mod fleet;

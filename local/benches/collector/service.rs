@@ -25,6 +25,17 @@ pub fn cpu_s(of: &str) -> anyhow::Result<f64> {
     Ok(fields.skip(11).take(2).map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_S)
 }
 
+pub fn own_program() -> PathBuf {
+    PathBuf::from(env!("CARGO_BIN_EXE_catchment")).with_file_name("catchment-collector")
+}
+
+/// Another build of the collector, to measure beside this one.
+pub fn peer_program() -> anyhow::Result<Option<PathBuf>> {
+    let given = std::env::var_os("CATCHMENT_BENCH_PEER").filter(|path| !path.is_empty());
+    let found = given.map(std::fs::canonicalize).transpose();
+    found.context("CATCHMENT_BENCH_PEER must be the absolute path of a catchment-collector")
+}
+
 pub struct Service {
     process: Process,
     url: String,
@@ -32,12 +43,15 @@ pub struct Service {
 }
 
 impl Service {
-    /// Starts a collector on the address databases and the `data` folder in `folder`.
+    /// Starts this build's collector on the address databases and the `data` folder in `folder`.
     pub async fn start(folder: &Path, fleet: &str) -> anyhow::Result<Self> {
-        let program = PathBuf::from(env!("CARGO_BIN_EXE_catchment")).with_file_name("catchment-collector");
+        Self::start_program(&own_program(), folder, fleet).await
+    }
+
+    pub async fn start_program(program: &Path, folder: &Path, fleet: &str) -> anyhow::Result<Self> {
         ensure!(program.is_file(), "{} is not built; run `make bench`", program.display());
         let command = |action| {
-            let mut command = Command::new(&program);
+            let mut command = Command::new(program);
             command.current_dir(folder).env("CATCHMENT_TOKEN", TOKEN).args([action, "--data", "data"]);
             command
         };
@@ -45,9 +59,7 @@ impl Service {
         let applied = command("apply").arg("fleet.toml").output()?;
         ensure!(applied.status.success(), "{}", String::from_utf8_lossy(&applied.stderr));
         let flags = ["--listen", "127.0.0.1:0", "--asn-db", "asn.csv", "--country-db", "country.csv"];
-        // As in the collector's systemd unit.
-        let allocator = [("MALLOC_ARENA_MAX", "2"), ("MALLOC_MMAP_THRESHOLD_", "4194304")];
-        let process = Process::spawn(command("serve").args(flags).envs(allocator));
+        let process = Process::spawn(command("serve").args(flags));
         let url = process.wait_for_line("listening on").rsplit(' ').next().unwrap_or_default().to_owned();
         let service = Self { process, url, client: reqwest::Client::builder().no_proxy().build()? };
         service.get("/healthz").await?;
