@@ -9,7 +9,6 @@ services:
       dockerfile: ../deploy/compose/Dockerfile
     restart: unless-stopped
     cap_drop: [ALL]
-    environment: {MALLOC_ARENA_MAX: "2", MALLOC_MMAP_THRESHOLD_: "4194304"}
     security_opt: ["no-new-privileges:true"]
     ports: ["127.0.0.1:8053:8053"]
     volumes: ["collector:/var/lib/catchment-collector"]

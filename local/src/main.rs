@@ -32,8 +32,13 @@ enum Command {
     Manual(Manual),
 }
 
+fn main() -> ExitCode {
+    catchment_collector::tune_allocator();
+    run()
+}
+
 #[tokio::main]
-async fn main() -> ExitCode {
+async fn run() -> ExitCode {
     let cli = Cli::parse();
     cli.logging.init();
     exit_code(match cli.command {
