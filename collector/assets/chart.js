@@ -22,6 +22,8 @@ const digits = new Intl.NumberFormat("en", { notation: "compact", maximumSignifi
 const hidden = /** @type {Map<string, Set<string>>} */ (new Map());
 /** How to take down each chart that is drawn. */
 const drawn = /** @type {Map<HTMLElement, () => void>} */ (new Map());
+/** Where the pointer last was, so that a refreshed chart goes on showing the step under it. */
+let pointer = { x: -1, y: -1 };
 
 /**
  * @param {Chart["unit"]} unit
@@ -118,10 +120,17 @@ function zoom(plot) {
   const { left, width } = plot.select;
   if (width < 8) return;
   const url = new URL(location.href);
-  url.searchParams.delete("range");
+  // A place among the rows of one range means nothing in another.
+  for (const name of ["range", "offset"]) url.searchParams.delete(name);
   url.searchParams.set("from", iso(plot.posToVal(left, "x")).slice(0, 16));
   url.searchParams.set("to", iso(plot.posToVal(left + width, "x") + 59).slice(0, 16));
   location.assign(url);
+}
+
+/** @param {uPlot} plot */
+function followPointer(plot) {
+  if (document.elementFromPoint(pointer.x, pointer.y) !== plot.over) return;
+  plot.over.dispatchEvent(new MouseEvent("mousemove", { clientX: pointer.x, clientY: pointer.y }));
 }
 
 /**
@@ -211,6 +220,7 @@ function draw(element) {
     hooks: {
       drawAxes: [(plot) => hatchGaps(plot, chart, step, hatching)],
       draw: chart.stacked ? [(plot) => fillSteps(plot, step, colours)] : [],
+      ready: [(plot) => requestAnimationFrame(() => followPointer(plot))],
       setSelect: [zoom],
       setCursor: [
         (plot) => {
@@ -246,6 +256,7 @@ function redraw() {
   [...drawn.keys()].forEach(draw);
 }
 
+document.addEventListener("pointermove", ({ clientX, clientY }) => (pointer = { x: clientX, y: clientY }));
 document.addEventListener("catchment:content", drawNew);
 document.addEventListener("catchment:theme", redraw);
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);

@@ -12,7 +12,8 @@ async function fetchPage(url) {
   // A session that has ended is sent to the sign-in page.
   if (response.redirected) location.reload();
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
-  if (!response.ok) throw new Error(page.querySelector("[role=alert]")?.textContent ?? response.statusText);
+  // A page that points out a mistake in its address has its figures all the same.
+  if (!response.ok && !page.querySelector("[data-mistake]")) throw new Error(page.querySelector("[role=alert]")?.textContent ?? response.statusText);
   return page;
 }
 
@@ -36,13 +37,14 @@ async function load(panel) {
 }
 
 /**
- * Whether replacing a region now would take something from under the reader.
+ * Whether replacing a region now would take something from under the reader. A resting pointer is no
+ * such use: on a wall screen it would keep a dead server healthy.
  * @param {Element} region
  */
 function inUse(region) {
   const selection = getSelection();
   const selecting = selection?.isCollapsed === false && region.contains(selection.anchorNode);
-  return selecting || region.querySelector(":is(input, select, textarea):focus, .u-over:hover") !== null;
+  return selecting || region.querySelector(":is(input, select, textarea):focus, .u-over:active") !== null;
 }
 
 /**
@@ -67,6 +69,10 @@ function replace(region, fresh) {
 async function keepFresh(region) {
   const stale = warning("");
   let updated = new Date();
+  const warn = (/** @type {string} */ cause) => {
+    stale.textContent = `${cause}. This page is from ${updated.toISOString().slice(11, 19)} UTC.`;
+    region.before(stale);
+  };
   for (;;) {
     await new Promise((wake) => setTimeout(wake, Number(region.getAttribute("data-refresh")) * 1000));
     if (document.hidden) await new Promise((wake) => document.addEventListener("visibilitychange", wake, { once: true }));
@@ -75,8 +81,11 @@ async function keepFresh(region) {
       const fresh = page.getElementById(region.id);
       if (!fresh) return;
       await Promise.all([...fresh.querySelectorAll("[data-load]")].map(load));
+      if (inUse(region)) {
+        warn("Refreshing waits while you select or type");
+        continue;
+      }
       stale.remove();
-      if (inUse(region)) continue;
       replace(region, fresh);
       region.setAttribute("data-refresh", fresh.getAttribute("data-refresh") ?? "60");
       updated = new Date();
@@ -85,9 +94,7 @@ async function keepFresh(region) {
     } catch (error) {
       // The browser's own errors have other names.
       const said = error instanceof Error && error.name === "Error" && error.message;
-      const cause = said ? `Cannot refresh: ${said}` : "The collector does not answer";
-      stale.textContent = `${cause}. This page is from ${updated.toISOString().slice(11, 19)} UTC.`;
-      region.before(stale);
+      warn(said ? `Cannot refresh: ${said}` : "The collector does not answer");
     }
   }
 }

@@ -19,6 +19,7 @@ pub mod pull;
 pub mod query;
 mod service;
 pub mod settings;
+mod sheet;
 mod storage;
 pub mod store;
 pub mod time;

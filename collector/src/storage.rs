@@ -33,7 +33,6 @@ impl Storage {
 
     /// The same storage, with all its traffic read from one moment; see [`Traffic::at_one_moment`].
     #[must_use]
-    #[expect(dead_code, reason = "pages are about to use it")]
     pub(crate) fn at_one_moment(&self) -> Self {
         Self { traffic: self.traffic.at_one_moment(), ..self.clone() }
     }

@@ -4,13 +4,15 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::comparing::by_location;
 use super::figures::{check_ms, name_networks, share, total};
+use super::report::{Noted, Report};
 use super::routes::{Route, by};
-use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period, Routes};
 use crate::Result;
 use crate::enrich::Country;
 use crate::model::Sums;
+use crate::sheet::{Cell, Columns, Sheet, format};
 use crate::storage::Storage;
 use crate::traffic::selection::{for_comparing, has_asn, has_country, has_location};
 use crate::traffic::{Filter, Question};
@@ -21,6 +23,7 @@ const MUCH_FASTER: f64 = 0.5;
 const REGION_SHARE: f64 = 0.05;
 /// A location has all of a network's traffic if it has this part.
 const ALL_SHARE: f64 = 0.95;
+pub(crate) const NO_RTTS: &str = "No network has enough queries with an RTT, so none could be judged by it.";
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize, IntoParams, clap::Args)]
 #[serde(default)]
@@ -106,15 +109,27 @@ pub struct BadRouting {
     pub total_rows: usize,
 }
 
-/// Filters on locations, networks and places narrow the findings, and not the evidence.
+/// Filters on locations, servers, networks and places narrow the findings, and not the evidence.
 pub async fn report(store: &Storage, question: &Question, options: Options) -> Result<BadRouting> {
+    Ok(noted(store, question, options).await?.report)
+}
+
+pub(crate) async fn noted(
+    store: &Storage,
+    question: &Question,
+    options: Options,
+) -> Result<Noted<BadRouting>> {
     check_ms("far_ms", options.far_ms)?;
-    let Question { filter, limit, .. } = question.clone();
+    let ((filter, mut notes), limit) = (by_location(store, &question.filter).await?, question.limit);
     let all = Question { filter: for_comparing(&filter), ..question.clone() };
-    let find = move |routes| Judge::new(&routes, &filter, options).findings(limit);
-    let mut report = Routes::analyse(store, &all, false, find).await?;
+    let find = move |routes| {
+        let judge = Judge::new(&routes, &filter, options);
+        (judge.findings(limit), judge.has_rtts())
+    };
+    let (mut report, has_rtts) = Routes::analyse(store, &all, false, find).await?;
     name_networks(store, &mut report.rows, |row| (row.asn.into(), &mut row.as_name)).await?;
-    Ok(report)
+    notes.extend((!has_rtts).then(|| NO_RTTS.into()));
+    Ok(Noted { report, notes })
 }
 
 /// Traffic at one location.
@@ -173,6 +188,18 @@ impl<'a> Judge<'a> {
         }
     }
 
+    fn is_wanted(&self, route: &Route) -> bool {
+        has_asn(self.filter, route.asn)
+            && has_location(self.filter, self.routes.location(route.location))
+            && has_country(self.filter, route.country)
+    }
+
+    /// Whether any of the traffic that was asked about could have been found to be far.
+    fn has_rtts(&self) -> bool {
+        let mut routes = self.routes.networks().flat_map(|(_, routes)| routes);
+        routes.any(|route| self.rtt_ms(&route.sums).is_some() && self.is_wanted(route))
+    }
+
     /// The weighted RTT, if enough queries stand behind it.
     fn rtt_ms(&self, sums: &Sums) -> Option<f64> {
         sums.rtt_weighted_ms().filter(|_| sums.covered_queries >= self.options.min_queries)
@@ -193,9 +220,7 @@ impl<'a> Judge<'a> {
     /// A network is compared only within one country: its clients on another continent prove nothing.
     fn served_far(&self, route: &Route, same_country: &[Route], network_queries: u64) -> Option<Finding> {
         let rtt_ms = self.rtt_ms(&route.sums).filter(|&rtt_ms| rtt_ms >= self.options.far_ms)?;
-        if !has_location(self.filter, self.routes.location(route.location))
-            || !has_country(self.filter, route.country)
-        {
+        if !self.is_wanted(route) {
             return None;
         }
         let own = self.much_faster(route, same_country.iter().map(|other| (other.location, other.sums)));
@@ -229,8 +254,7 @@ impl<'a> Judge<'a> {
         let is_far = |sums: &Sums| sums.rtt_weighted_ms().is_some_and(|rtt_ms| rtt_ms >= self.options.far_ms);
         let is_worldwide =
             regions.len() > 2 || (regions.len() == 2 && regions.iter().any(|(_, sums)| is_far(sums)));
-        let is_wanted = has_location(self.filter, self.routes.location(location))
-            && there().any(|route| has_country(self.filter, route.country));
+        let is_wanted = there().any(|route| self.is_wanted(route));
         if share(sums.counts.queries, queries) < ALL_SHARE || !is_worldwide || !is_wanted {
             return None;
         }
@@ -279,8 +303,8 @@ impl std::fmt::Display for Evidence {
             Witness::Region => write!(out, "from {}", self.region.unwrap_or_default()),
         }?;
         write!(out, ": {queries} queries")?;
-        rtt_weighted_ms
-            .map_or(Ok(()), |ms| write!(out, ", {ms:.1} ms at {:.0}% coverage", rtt_coverage * 100.0))
+        let rtt = format::rtt(rtt_weighted_ms);
+        rtt_weighted_ms.map_or(Ok(()), |_| write!(out, ", {rtt} at {:.0}% coverage", rtt_coverage * 100.0))
     }
 }
 
@@ -297,15 +321,15 @@ impl Report for BadRouting {
         let evidence =
             |row: &Finding| row.evidence.iter().map(Evidence::to_string).collect::<Vec<_>>().join("; ");
         Columns::of(&self.rows)
-            .add("kind", |row| Cell::Text(kind(row).into()))
+            .add("kind", |row| Cell::text(kind(row)))
             .add("asn", |row| Cell::whole(row.asn))
-            .add("as_name", |row| Cell::text(row.as_name.as_ref()))
-            .add("country", |row| Cell::text(row.country.as_ref()))
-            .add("location", |row| Cell::text(Some(&row.location)))
+            .add("as_name", |row| Cell::optional(row.as_name.as_ref()))
+            .add("country", |row| Cell::optional(row.country.as_ref()))
+            .add("location", |row| Cell::text(&row.location))
             .add("queries", |row| Cell::whole(row.figures.queries))
             .rtt("", |row| row.figures)
             .add("excess_query_ms", |row| Cell::whole(row.excess_query_ms.round() as u64))
-            .add("evidence", |row| Cell::Text(evidence(row)))
+            .add("evidence", |row| Cell::text(evidence(row)))
             .done()
     }
 }

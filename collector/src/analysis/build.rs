@@ -9,11 +9,12 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::exchanges::{Exchange, ExchangeName};
 use super::figures::{share, total};
+use super::report::Report;
 use super::routes::{Route, by};
-use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period, Routes};
 use crate::Result;
 use crate::model::Sums;
+use crate::sheet::{Cell, Columns, Sheet, format};
 use crate::storage::Storage;
 use crate::traffic::selection::has_country;
 use crate::traffic::{Dimension, Filter, Question};
@@ -197,9 +198,8 @@ impl Report for WhereToBuild {
             return "No exchanges are loaded; see `catchment-collector exchanges --help`.".into();
         }
         let slowest = self.slowest_anycast.as_ref().map(|SlowestAnycast { anycast, figures }| {
-            let (rtt_ms, coverage) =
-                (figures.rtt_weighted_ms.unwrap_or_default(), figures.rtt_coverage * 100.0);
-            format!("The slowest anycast is {anycast}: {rtt_ms:.1} ms at {coverage:.0}% coverage.")
+            let (rtt, coverage) = (format::rtt(figures.rtt_weighted_ms), figures.rtt_coverage * 100.0);
+            format!("The slowest anycast is {anycast}: {rtt} at {coverage:.0}% coverage.")
         });
         let Self { period, total, .. } = self;
         format!("Where to build for {} queries, {period}. {}", total.queries, slowest.unwrap_or_default())
@@ -208,18 +208,18 @@ impl Report for WhereToBuild {
     fn sheet(&self) -> Sheet {
         Columns::of(&self.rows)
             .add("id", |row| Cell::whole(row.exchange.id))
-            .add("exchange", |row| Cell::text(Some(&row.exchange.name)))
-            .add("city", |row| Cell::text(row.exchange.city.as_ref()))
-            .add("country", |row| Cell::text(row.exchange.country.as_ref()))
+            .add("exchange", |row| Cell::text(&row.exchange.name))
+            .add("city", |row| Cell::optional(row.exchange.city.as_ref()))
+            .add("country", |row| Cell::optional(row.exchange.country.as_ref()))
             .add("asns", |row| Cell::whole(row.asns))
             .add("queries", |row| Cell::whole(row.figures.queries))
-            .add("share", |row| Cell::Share(row.share))
+            .add("share", |row| Cell::share(row.share))
             .add("new_queries", |row| Cell::whole(row.new_queries))
             .rtt("", |row| row.figures)
             .add("slowest_anycast", |row| {
-                Cell::text(row.slowest_anycast.as_ref().map(|slowest| &slowest.anycast))
+                Cell::optional(row.slowest_anycast.as_ref().map(|slowest| &slowest.anycast))
             })
-            .add("locations", |row| Cell::Text(row.locations.join("; ")))
+            .add("locations", |row| Cell::text(row.locations.join("; ")))
             .done()
     }
 }

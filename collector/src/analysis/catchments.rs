@@ -8,12 +8,13 @@ use utoipa::ToSchema;
 
 use super::figures::{share, total};
 use super::origins::Level;
-use super::sheet::{Cell, Columns, Report, Sheet};
+use super::report::{Noted, Report};
 use super::{Figures, Period};
+use crate::Result;
 use crate::model::Sums;
+use crate::sheet::{Cell, Columns, Sheet};
 use crate::storage::Storage;
 use crate::traffic::{Answer, Dimension, Question, TrafficRow};
-use crate::{Error, Result};
 
 /// What one location answers of one origin.
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
@@ -27,7 +28,7 @@ pub struct Answered {
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
 pub struct CatchmentRow {
-    /// A region, a subregion, a country's code, an anycast, an IP version or `unknown`.
+    /// A region, a subregion, a country's code, an anycast, an IP version, an ASN or `unknown`.
     pub origin: String,
     #[serde(flatten)]
     pub figures: Figures,
@@ -46,12 +47,24 @@ pub struct Catchments {
     pub rows: Vec<CatchmentRow>,
 }
 
+/// The question's limit holds for ASNs alone, of which there may be tens of thousands.
 pub async fn report(store: &Storage, question: &Question, by: Option<Level>) -> Result<Catchments> {
+    Ok(noted(store, question, by).await?.report)
+}
+
+pub(crate) async fn noted(
+    store: &Storage,
+    question: &Question,
+    by: Option<Level>,
+) -> Result<Noted<Catchments>> {
     let by = by.unwrap_or(Level::Region);
-    if by == Level::Asn {
-        return Err(Error::invalid("by", "there are too many ASNs for a matrix; filter by asn instead"));
+    let mut noted = Noted::from(matrix(by, &store.traffic.answer(&of_cells(question, by)).await?));
+    let (all, limit) = (noted.report.rows.len(), question.limit);
+    if by == Level::Asn && all > limit {
+        noted.report.rows.truncate(limit);
+        noted.notes.push(format!("These are the busiest {limit} of {all} ASNs. Raise the limit for more."));
     }
-    Ok(matrix(by, &store.traffic.answer(&of_cells(question, by)).await?))
+    Ok(noted)
 }
 
 pub(crate) fn of_cells(question: &Question, by: Level) -> Question {
@@ -102,10 +115,10 @@ impl Report for Catchments {
     fn sheet(&self) -> Sheet {
         let cells = self.rows.iter().flat_map(|row| row.locations.iter().map(move |cell| (row, cell)));
         Columns::of(&cells.collect::<Vec<_>>())
-            .add(self.by.dimension().name(), |(row, _)| Cell::text(Some(&row.origin)))
-            .add("location", |(_, cell)| Cell::text(Some(&cell.location)))
+            .add(self.by.dimension().name(), |(row, _)| Cell::text(&row.origin))
+            .add("location", |(_, cell)| Cell::text(&cell.location))
             .add("queries", |(_, cell)| Cell::whole(cell.figures.queries))
-            .add("share", |(_, cell)| Cell::Share(cell.share))
+            .add("share", |(_, cell)| Cell::share(cell.share))
             .rtt("", |(_, cell)| cell.figures)
             .done()
     }

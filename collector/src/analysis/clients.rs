@@ -6,11 +6,11 @@ use anyhow::Context;
 use catchment_protocol::anycast::split_label;
 
 use super::figures::public_asn;
-use super::sheet::inert;
 use crate::Result;
 use crate::blocking::compute;
 use crate::enrich::Country;
 use crate::model::{Catalog, Fact, FactSet, Fields};
+use crate::sheet::spreadsheet::{Csv, Reader};
 use crate::storage::Storage;
 use crate::traffic::{Question, Sink};
 
@@ -26,15 +26,24 @@ const CANNOT_WRITE: &str = "cannot write the rows";
 /// whose client was folded away or has aged out has a prefix or nothing as `src`, so `cnt` adds up to
 /// the true total. Dropping the future stops the work at the next block.
 pub async fn write_csv<W: Write + Send + 'static>(store: &Storage, question: &Question, out: W) -> Result<W> {
+    write_for(Reader::Script, store, question, out).await
+}
+
+pub(crate) async fn write_for<W: Write + Send + 'static>(
+    reader: Reader,
+    store: &Storage,
+    question: &Question,
+    out: W,
+) -> Result<W> {
     let start = move |catalog: &Catalog| {
-        let mut out = csv::WriterBuilder::new().has_headers(false).from_writer(out);
-        out.write_record(COLUMNS.split(',')).context(CANNOT_WRITE)?;
+        let mut out = Csv::new(out, reader).context(CANNOT_WRITE)?;
+        out.row(COLUMNS.split(',')).context(CANNOT_WRITE)?;
         Ok(Rows { catalog: catalog.clone(), sums: FactSet::default(), out })
     };
     let mut rows = store.traffic.stream(question, KEPT, start).await?.sink;
     compute(async move {
         rows.write(|_| true)?;
-        Ok(rows.out.into_inner().map_err(csv::IntoInnerError::into_error).context(CANNOT_WRITE)?)
+        Ok(rows.out.finish().context(CANNOT_WRITE)?)
     })
     .await
 }
@@ -42,7 +51,7 @@ pub async fn write_csv<W: Write + Send + 'static>(store: &Storage, question: &Qu
 struct Rows<W: Write> {
     catalog: Catalog,
     sums: FactSet,
-    out: csv::Writer<W>,
+    out: Csv<W>,
 }
 
 impl<W: Write + Send> Sink for Rows<W> {
@@ -71,21 +80,21 @@ impl<W: Write> Rows<W> {
             let server = self.catalog.servers.get(&key.server).map_or("", |(_, name)| name);
             let anycast = self.catalog.anycasts.get(&key.anycast).map_or("", String::as_str);
             let country = Country::from_bits(key.country);
-            let record = (
-                inert(server),
-                split_label(anycast).map(|(_, version)| version),
-                public_asn(key.asn),
-                country.as_ref().map(Country::code),
-                country.and_then(Country::region),
-                country.and_then(Country::subregion),
-                country.and_then(Country::name),
-                key.client.is_kept().then(|| key.client.source().to_string()),
-                inert(anycast),
-                sums.counts.queries,
-                sums.rtt_mean_ms().map(|mean_ms| format!("{:.6}", mean_ms / 1000.0)),
-                sums.counts.rtt.samples,
-            );
-            self.out.serialize(record).context(CANNOT_WRITE)?;
+            let record: [&str; 12] = [
+                server,
+                &split_label(anycast).map(|(_, version)| version.to_string()).unwrap_or_default(),
+                &public_asn(key.asn).to_string(),
+                country.as_ref().map_or("", Country::code),
+                country.and_then(Country::region).unwrap_or_default(),
+                country.and_then(Country::subregion).unwrap_or_default(),
+                country.and_then(Country::name).unwrap_or_default(),
+                &if key.client.is_kept() { key.client.source().to_string() } else { String::new() },
+                anycast,
+                &sums.counts.queries.to_string(),
+                &sums.rtt_mean_ms().map(|mean_ms| format!("{:.6}", mean_ms / 1000.0)).unwrap_or_default(),
+                &sums.counts.rtt.samples.to_string(),
+            ];
+            self.out.row(record).context(CANNOT_WRITE)?;
         }
         Ok(())
     }

@@ -5,8 +5,9 @@ use utoipa::ToSchema;
 
 use super::Period;
 use super::figures::share;
-use super::sheet::{Cell, Columns, Report, Sheet};
+use super::report::{HasNotes, Report};
 use crate::Result;
+use crate::sheet::{Cell, Columns, Sheet};
 use crate::storage::Storage;
 use crate::traffic::{Answer, Dimension, Filter, Question, TrafficRow};
 
@@ -86,7 +87,8 @@ pub struct Origins {
 /// The traffic of a question by one level, which by default is the one below its filter.
 pub async fn report(store: &Storage, question: &Question, by: Option<Level>) -> Result<Origins> {
     let by = by.unwrap_or(Level::below(&question.filter));
-    let [total, rows] = store.traffic.answer_together([&of_all(question), &of_rows(question, by)]).await?;
+    let [total, rows] =
+        store.traffic.at_one_moment().answer_together([&of_all(question), &of_rows(question, by)]).await?;
     Ok(Origins::new(by, &total, rows))
 }
 
@@ -105,7 +107,7 @@ impl Origins {
     /// From the answers to [`of_all`] and [`of_rows`].
     pub(crate) fn new(by: Level, total: &Answer<TrafficRow>, answer: Answer<TrafficRow>) -> Self {
         let total = total.rows.first().cloned().unwrap_or_default();
-        // Windows may arrive between the two answers.
+        // Rows that need client detail cover a wider range than the total where that is kept coarsely.
         let whole = match answer.rows.iter().fold(0u64, |sum, row| sum.saturating_add(row.queries)) {
             listed if answer.rows.len() == answer.total_rows => listed,
             listed => listed.max(total.queries),
@@ -114,6 +116,12 @@ impl Origins {
         let rows =
             answer.rows.into_iter().map(|traffic| Origin { share: share(traffic.queries, whole), traffic });
         Self { period, by, total, rows: rows.collect(), total_rows: answer.total_rows, notes: answer.notes }
+    }
+}
+
+impl HasNotes for Origins {
+    fn notes(&mut self) -> &mut Vec<String> {
+        &mut self.notes
     }
 }
 
@@ -127,20 +135,20 @@ impl Report for Origins {
     fn sheet(&self) -> Sheet {
         let columns = Columns::of(&self.rows).add(self.by.dimension().name(), |row| match row.traffic.asn {
             Some(asn) => Cell::whole(asn),
-            None => Cell::Text(self.by.value(&row.traffic)),
+            None => Cell::text(self.by.value(&row.traffic)),
         });
         let columns = match self.by {
-            Level::Country => columns.add("country_name", |row| Cell::text(row.traffic.country_name)),
-            Level::Asn => columns.add("as_name", |row| Cell::text(row.traffic.as_name.as_ref())),
+            Level::Country => columns.add("country_name", |row| Cell::optional(row.traffic.country_name)),
+            Level::Asn => columns.add("as_name", |row| Cell::optional(row.traffic.as_name.as_ref())),
             _ => columns,
         };
         columns
             .add("queries", |row| Cell::whole(row.traffic.queries))
-            .add("share", |row| Cell::Share(row.share))
-            .add("rtt_mean_ms", |row| Cell::Milliseconds(row.traffic.rtt_mean_ms))
+            .add("share", |row| Cell::share(row.share))
+            .add("rtt_mean_ms", |row| Cell::rtt(row.traffic.rtt_mean_ms))
             .rtt("", |row| row.traffic.sums.into())
-            .add("rtt_p50_ms", |row| Cell::Milliseconds(row.traffic.rtt_p50_ms.flatten()))
-            .add("rtt_p90_ms", |row| Cell::Milliseconds(row.traffic.rtt_p90_ms.flatten()))
+            .add("rtt_p50_ms", |row| Cell::rtt(row.traffic.rtt_p50_ms.flatten()))
+            .add("rtt_p90_ms", |row| Cell::rtt(row.traffic.rtt_p90_ms.flatten()))
             .done()
     }
 }

@@ -8,11 +8,12 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::exchanges::{Exchange, ExchangeName, LocationExchanges};
 use super::figures::{check_ms, name_networks, total};
+use super::report::{Noted, Report};
 use super::routes::{Route, by};
-use super::sheet::{Cell, Columns, Report, Sheet};
 use super::{Figures, Period, Routes};
 use crate::Result;
 use crate::model::Sums;
+use crate::sheet::{Cell, Columns, Sheet};
 use crate::storage::Storage;
 use crate::traffic::Question;
 use crate::traffic::selection::has_location;
@@ -78,6 +79,23 @@ pub struct WhomToPeerWith {
 
 /// A filter on `location` chooses whose exchanges to look at, wherever the traffic is answered now.
 pub async fn report(store: &Storage, question: &Question, options: Options) -> Result<WhomToPeerWith> {
+    Ok(judge(store, question, options).await?.report)
+}
+
+pub(crate) struct Judged {
+    pub report: WhomToPeerWith,
+    /// For each location without a prospect, why it has none.
+    pub reasons: BTreeMap<String, String>,
+}
+
+impl Judged {
+    pub fn noted(self) -> Noted<WhomToPeerWith> {
+        let notes = self.reasons.iter().map(|(location, reason)| format!("{location}: {reason}"));
+        Noted { notes: notes.collect(), report: self.report }
+    }
+}
+
+pub(crate) async fn judge(store: &Storage, question: &Question, options: Options) -> Result<Judged> {
     check_ms("slow_ms", options.slow_ms)?;
     let mut everywhere = question.clone();
     everywhere.filter.location.clear();
@@ -88,9 +106,25 @@ pub async fn report(store: &Storage, question: &Question, options: Options) -> R
         store.control.peers(),
     )?;
     locations.retain(|location, _| has_location(&question.filter, location));
-    let mut report = rank(&routes, &exchanges, &locations, &peers, options, question.limit);
-    name_networks(store, &mut report.rows, |row| (row.asn.into(), &mut row.as_name)).await?;
-    Ok(report)
+    let mut judged = rank(&routes, &exchanges, &locations, &peers, options, question.limit);
+    name_networks(store, &mut judged.report.rows, |row| (row.asn.into(), &mut row.as_name)).await?;
+    Ok(judged)
+}
+
+/// Why none of an exchange's members is slow. Only those with an RTT are known to be fast.
+fn reason(routes: &Routes, members: &BTreeSet<&u32>, peers: &BTreeSet<u32>) -> String {
+    let seen = Vec::from_iter(routes.networks().filter(|(asn, _)| members.contains(asn)));
+    let strangers = seen.iter().filter(|(asn, _)| !peers.contains(asn));
+    let (measured, unmeasured): (Vec<&(u32, &[Route])>, Vec<_>) =
+        strangers.partition(|(_, routes)| routes.iter().any(|route| route.sums.covered_queries > 0));
+    match (seen.len(), measured.len(), unmeasured.len()) {
+        (0, ..) => "No network here sent queries in this range, so none could be judged.".into(),
+        (_, _, 0) => "Every network here that sent queries is fast, or a peer already.".into(),
+        (_, 0, _) => "No network here that is not a peer has an RTT, so none could be judged.".into(),
+        (_, fast, unknown) => {
+            format!("{fast} network(s) here are fast, and {unknown} have no RTT to judge by.")
+        }
+    }
 }
 
 fn at_stake(sums: &Sums) -> f64 {
@@ -106,7 +140,7 @@ fn rank(
     peers: &BTreeSet<u32>,
     options: Options,
     limit: usize,
-) -> WhomToPeerWith {
+) -> Judged {
     let is_slow =
         |route: &&Route| route.sums.rtt_weighted_ms().is_some_and(|rtt_ms| rtt_ms >= options.slow_ms);
     let strangers = routes.networks().filter(|(asn, _)| !peers.contains(asn));
@@ -115,11 +149,14 @@ fn rank(
         .filter(|(_, (sums, _))| sums.counts.queries > 0)
         .collect();
 
-    let mut lists = Vec::new();
+    let (mut lists, mut reasons) = (Vec::new(), BTreeMap::new());
     for (location, ids) in locations {
         let own: Vec<_> = exchanges.iter().filter(|exchange| ids.contains(&exchange.id)).collect();
         let members: BTreeSet<_> = own.iter().flat_map(|exchange| exchange.members.keys()).collect();
-        let mut ranked: Vec<_> = members.into_iter().filter_map(|asn| slow.get_key_value(asn)).collect();
+        let mut ranked: Vec<_> = members.iter().filter_map(|asn| slow.get_key_value(*asn)).collect();
+        if ranked.is_empty() && !own.is_empty() {
+            reasons.insert(location.clone(), reason(routes, &members, peers));
+        }
         ranked.sort_by(|(_, a), (_, b)| at_stake(&b.0).total_cmp(&at_stake(&a.0)));
         let rows = ranked.into_iter().take(limit).map(|(&asn, &(sums, all))| {
             let meetings = own.iter().filter_map(|exchange| {
@@ -153,13 +190,14 @@ fn rank(
     let stake = |rows: &[Prospect]| rows.iter().map(|row| row.query_ms_at_stake).sum::<f64>();
     lists.sort_by(|(_, a), (_, b)| stake(b).total_cmp(&stake(a)));
     let (locations, rows): (_, Vec<_>) = lists.into_iter().unzip();
-    WhomToPeerWith {
+    let report = WhomToPeerWith {
         period: routes.period.clone(),
         locations,
         rows: rows.concat(),
         existing_peers: peers.len(),
         caveat: CAVEAT,
-    }
+    };
+    Judged { report, reasons }
 }
 
 impl Report for WhomToPeerWith {
@@ -175,17 +213,17 @@ impl Report for WhomToPeerWith {
 
     fn sheet(&self) -> Sheet {
         let each = |row: &Prospect, text: fn(&Meeting) -> &str| {
-            Cell::Text(row.exchanges.iter().map(text).collect::<Vec<_>>().join("; "))
+            Cell::text(row.exchanges.iter().map(text).collect::<Vec<_>>().join("; "))
         };
         Columns::of(&self.rows)
-            .add("location", |row| Cell::text(Some(&row.location)))
+            .add("location", |row| Cell::text(&row.location))
             .add("asn", |row| Cell::whole(row.asn))
-            .add("as_name", |row| Cell::text(row.as_name.as_ref()))
-            .add("country", |row| Cell::text(row.country.as_ref()))
+            .add("as_name", |row| Cell::optional(row.as_name.as_ref()))
+            .add("country", |row| Cell::optional(row.country.as_ref()))
             .add("queries", |row| Cell::whole(row.figures.queries))
             .rtt("", |row| row.figures)
             .add("query_ms_at_stake", |row| Cell::whole(row.query_ms_at_stake.round() as u64))
-            .add("answered_by", |row| Cell::text(Some(&row.answered_by)))
+            .add("answered_by", |row| Cell::text(&row.answered_by))
             .add("exchanges", |row| each(row, |meeting| &meeting.name))
             .add("is_rs_peer", |row| {
                 each(row, |meeting| {

@@ -10,8 +10,11 @@ use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::sheet::{Cell, Columns, Report, Sheet};
+use super::known;
+use super::report::Report;
+use super::whole_days::whole_days;
 use crate::model::Family;
+use crate::sheet::{Cell, Columns, Sheet};
 use crate::storage::Storage;
 use crate::time::{DAY_S, date_time};
 use crate::traffic::{Day, Filter, Question};
@@ -87,7 +90,7 @@ pub struct Document {
     pub metric: Metric,
     /// The counts come from sketches.
     pub estimate: bool,
-    /// The stored traffic starts after the day began, or ends before it was over.
+    /// Some server was not watched for all of the day.
     pub partial: bool,
     pub measures: Vec<Measure>,
 }
@@ -121,7 +124,9 @@ pub async fn report(store: &Storage, question: &Question, options: &Options) -> 
             "unique sources are kept for the whole fleet alone; remove the filter",
         ));
     }
-    let days = days(store, question).await?;
+    let store = &store.at_one_moment();
+    known::check(store, filter).await?;
+    let (days, whole) = (days(store, question).await?, whole_days(store, filter).await?);
     if days.len() > MAX_DAYS {
         return Err(Error::invalid(
             "from",
@@ -141,7 +146,7 @@ pub async fn report(store: &Storage, question: &Question, options: &Options) -> 
                     day: date_time(day.start).date_naive(),
                     metric,
                     estimate,
-                    partial: is_partial(&day),
+                    partial: !whole.contains(&day.start),
                     measures: measures(store, metric, day.start, &of_day).await?,
                 });
             }
@@ -157,10 +162,6 @@ pub(crate) async fn days(store: &Storage, question: &Question) -> Result<Vec<Day
             && question.from.is_none_or(|from| day.start + DAY_S > from)
     });
     Ok(days)
-}
-
-pub(crate) fn is_partial(day: &Day) -> bool {
-    day.first_start > day.start || day.last_end < day.start + DAY_S
 }
 
 type Counts = BTreeMap<String, u64>;
@@ -291,12 +292,12 @@ impl Report for Rssac002 {
             .iter()
             .flat_map(|document| document.measures.iter().map(move |row| (document, row)));
         Columns::of(&rows.collect::<Vec<_>>())
-            .add("day", |(document, _)| Cell::text(Some(document.day)))
-            .add("metric", |(document, _)| Cell::text(Some(document.metric.name())))
-            .add("histogram", |(_, row)| Cell::text(row.histogram))
-            .add("key", |(_, row)| Cell::text(Some(&row.key)))
+            .add("day", |(document, _)| Cell::text(document.day.to_string()))
+            .add("metric", |(document, _)| Cell::text(document.metric.name()))
+            .add("histogram", |(_, row)| Cell::optional(row.histogram))
+            .add("key", |(_, row)| Cell::text(&row.key))
             .add("count", |(_, row)| Cell::whole(row.count))
-            .add("estimate", |(document, _)| Cell::text(Some(document.estimate)))
+            .add("estimate", |(document, _)| Cell::text(document.estimate.to_string()))
             .done()
     }
 }

@@ -6,7 +6,7 @@ use super::Period;
 use crate::Result;
 use crate::model::Family;
 use crate::storage::Storage;
-use crate::traffic::{Answer, Dimension, Filter, Question, TrafficRow};
+use crate::traffic::{Answer, Dimension, Question, TrafficRow};
 
 /// A location that was watched for this part of the time counts as watched throughout.
 const NEARLY_ALL: f64 = 0.95;
@@ -22,18 +22,12 @@ pub(crate) struct Watched {
 }
 
 impl Watched {
-    /// Of the filter, only the servers matter.
-    pub async fn read(
-        store: &Storage,
-        filter: &Filter,
-        period: &Period,
-        step_s: Option<i64>,
-    ) -> Result<Self> {
+    pub async fn read(store: &Storage, period: &Period, step_s: Option<i64>) -> Result<Self> {
         let mut question = Question::between(period.from.timestamp(), period.to.timestamp())
             .by(&[Dimension::Location, Dimension::Server])
             .top(usize::MAX);
         question.group_by.extend(step_s.map(|_| Dimension::Time));
-        (question.step_s, question.filter.server) = (step_s, filter.server.clone());
+        question.step_s = step_s;
         let observed = store.traffic.tallies(Family::Health, &["observed_ms"], &question).await?;
         let mut parts = BTreeMap::<_, BTreeMap<_, f64>>::new();
         for row in observed.rows.into_iter().filter(|row| row.count > 0) {
@@ -88,9 +82,4 @@ pub(super) fn notes<'a>(least_parts: impl IntoIterator<Item = (&'a str, f64)>) -
         format!("{what}: {}.", Vec::from_iter(locations.iter().map(|&(name, _)| name)).join(", "))
     };
     kinds.map(note).collect()
-}
-
-/// Notes as they follow a report's introduction.
-pub(super) fn lines(notes: &[String]) -> String {
-    notes.iter().flat_map(|note| ["\n".into(), note.replace(char::is_control, " ")]).collect()
 }

@@ -7,20 +7,25 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::comparing::by_location;
 use super::figures::{name_networks, public_asn, share, total};
+use super::report::{HasNotes, Report, lines};
 use super::routes::{Route, by};
-use super::sheet::{Cell, Columns, Report, Sheet};
 use super::splits::{Move, moves};
 use super::watched::{self, Watched};
 use super::{Figures, Period, Routes};
 use crate::blocking::compute;
 use crate::enrich::Country;
 use crate::model::Sums;
+use crate::sheet::{Cell, Columns, Sheet};
 use crate::storage::Storage;
 use crate::time::{self, MINUTE_S, floor};
 use crate::traffic::selection::{for_comparing, has_asn, has_country, has_location};
 use crate::traffic::{Filter, Question, range};
 use crate::{Error, Result};
+
+pub(crate) const NO_NETWORKS: &str =
+    "This traffic is from no known network or country, so no move can be seen.";
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize, IntoParams, clap::Args)]
 #[serde(default)]
@@ -68,6 +73,7 @@ pub struct WhatMoved {
     pub after: Period,
     /// All traffic of the earlier period that passes the filter.
     pub total_before: Figures,
+    /// The same for the later period, with the traffic that has left the filter's locations.
     pub total_after: Figures,
     /// The queries of the later period that changed location.
     pub moved_queries: u64,
@@ -77,24 +83,25 @@ pub struct WhatMoved {
     pub rows: Vec<MovedNetwork>,
     /// The rows that there would be without a limit.
     pub total_rows: usize,
-    /// In words, which locations were not watched throughout both periods.
+    /// In words, which locations were not watched throughout both periods, and what else limits the report.
     pub notes: Vec<String>,
 }
 
-/// The question's range is the later period. A filter on `location` keeps moves from and to it.
+/// The question's range is the later period. A filter on `location` keeps moves from and to it, and one
+/// on `server` those of its location.
 pub async fn report(store: &Storage, question: &Question, options: &Options) -> Result<WhatMoved> {
+    let store = &store.at_one_moment();
     let [before, after] = periods(question, options, range(question, &store.traffic.days().await?))?;
-    let Question { filter, limit, .. } = question.clone();
+    let ((filter, notes), limit) = (by_location(store, &question.filter).await?, question.limit);
     let [before, after] = [before, after]
         .map(|(from, to)| Question { filter: for_comparing(&filter), ..Question::between(from, to) });
     let read = |question| Routes::analyse(store, question, false, |routes| routes);
     let (before, after) = tokio::try_join!(read(&before), read(&after))?;
-    let watched = [
-        Watched::read(store, &filter, &before.period, None).await?,
-        Watched::read(store, &filter, &after.period, None).await?,
-    ];
+    let watched =
+        [Watched::read(store, &before.period, None).await?, Watched::read(store, &after.period, None).await?];
     let mut report = compute(async move { Ok(compare(&before, &after, &watched, &filter, limit)) }).await?;
     name_networks(store, &mut report.rows, |row| (row.asn, &mut row.as_name)).await?;
+    report.notes.extend(notes);
     Ok(report)
 }
 
@@ -145,7 +152,7 @@ fn watched_moves(before: &Routes, after: &Routes, watched: &[Watched; 2]) -> Vec
     let weights: HashMap<_, _> = after.catalog.locations.iter().filter_map(weights_of).collect();
     let weights = &weights;
     let [earlier, later] = [(before, 0), (after, 1)].map(|(routes, period)| {
-        let known = routes.rows.iter().filter(|route| route.asn != 0 || route.country.is_some());
+        let known = routes.rows.iter().filter(|route| is_known(route));
         known.filter_map(move |route| {
             let mut sums = route.sums;
             let weight = weights.get(&route.location)?[period];
@@ -168,6 +175,19 @@ fn watched_moves(before: &Routes, after: &Routes, watched: &[Watched; 2]) -> Vec
     moves
 }
 
+/// Some of these queries, with the RTT and the coverage of all.
+fn part_of(sums: &Sums, queries: u64) -> Sums {
+    let scaled = |sum: u64| (sum as f64 * share(queries, sums.counts.queries)).round() as u64;
+    let mut part = Sums::default();
+    part.counts.queries = queries;
+    (part.covered_queries, part.weighted_us) = (scaled(sums.covered_queries), scaled(sums.weighted_us));
+    part
+}
+
+fn is_known(route: &Route) -> bool {
+    route.asn != 0 || route.country.is_some()
+}
+
 fn gap_notes([before, after]: &[Watched; 2]) -> Vec<String> {
     let locations = &before.locations() | &after.locations();
     watched::notes(locations.into_iter().map(|name| (name, before.part(0, name).min(after.part(0, name)))))
@@ -181,7 +201,7 @@ fn compare(
     limit: usize,
 ) -> WhatMoved {
     let name = |id| after.location(id);
-    let mut moved = HashMap::<_, Moved>::default();
+    let (mut moved, mut left) = (HashMap::<_, Moved>::default(), Sums::default());
     for found in watched_moves(before, after, watched) {
         let (asn, country) = found.network;
         let is_here = [found.from, found.to].into_iter().any(|id| has_location(filter, name(id)));
@@ -190,6 +210,9 @@ fn compare(
             sum.queries = sum.queries.saturating_add(found.queries);
             sum.before.merge(&found.before);
             sum.after.merge(&found.after);
+            if !has_location(filter, name(found.to)) {
+                left.merge(&part_of(&found.after, found.queries));
+            }
         }
     }
     let mut moved: Vec<_> = moved.into_iter().collect();
@@ -227,16 +250,29 @@ fn compare(
             after: moved.after.into(),
         }
     });
+    let total_after = total(answered.iter().map(|(_, sums)| sums).chain([&left]));
+    // Each move is rounded by itself, so their sum may be a query or two over.
+    let moved_queries = moved.iter().fold(0, |sum: u64, (_, moved)| sum.saturating_add(moved.queries));
+    let mut notes = gap_notes(watched);
+    if !after.rows.is_empty() && !before.rows.iter().chain(&after.rows).any(is_known) {
+        notes.push(NO_NETWORKS.into());
+    }
     WhatMoved {
         before: before.period.clone(),
         after: after.period.clone(),
         total_before: total(before.rows.iter().filter(passes).map(|route| &route.sums)).into(),
-        total_after: total(answered.iter().map(|(_, sums)| sums)).into(),
-        moved_queries: moved.iter().fold(0, |sum: u64, (_, moved)| sum.saturating_add(moved.queries)),
+        total_after: total_after.into(),
+        moved_queries: moved_queries.min(total_after.counts.queries),
         matrix,
         rows: rows.collect(),
         total_rows: moved.len(),
-        notes: gap_notes(watched),
+        notes,
+    }
+}
+
+impl HasNotes for WhatMoved {
+    fn notes(&mut self) -> &mut Vec<String> {
+        &mut self.notes
     }
 }
 
@@ -244,14 +280,14 @@ impl Report for WhatMoved {
     fn introduction(&self) -> String {
         let Self { before, after, total_before, total_after, moved_queries, .. } = self;
         let matrix = Columns::of(&self.matrix)
-            .add("from", |flow| Cell::text(Some(&flow.from)))
-            .add("to", |flow| Cell::text(Some(if flow.from == flow.to { "(stayed)" } else { &flow.to })))
+            .add("from", |flow| Cell::text(&flow.from))
+            .add("to", |flow| Cell::text(if flow.from == flow.to { "(stayed)" } else { &flow.to }))
             .add("queries", |flow| Cell::whole(flow.queries));
         format!(
             "Before: {before}, {} queries.\nAfter:  {after}, {} queries, of which {moved_queries} moved.{}\n\n{}",
             total_before.queries,
             total_after.queries,
-            watched::lines(&self.notes),
+            lines(&self.notes),
             matrix.done().to_text()
         )
     }
@@ -259,11 +295,11 @@ impl Report for WhatMoved {
     fn sheet(&self) -> Sheet {
         Columns::of(&self.rows)
             .add("asn", |row| Cell::whole(row.asn))
-            .add("as_name", |row| Cell::text(row.as_name.as_ref()))
-            .add("from", |row| Cell::text(Some(&row.from)))
-            .add("to", |row| Cell::text(Some(&row.to)))
+            .add("as_name", |row| Cell::optional(row.as_name.as_ref()))
+            .add("from", |row| Cell::text(&row.from))
+            .add("to", |row| Cell::text(&row.to))
             .add("queries", |row| Cell::whole(row.queries))
-            .add("share", |row| Cell::Share(row.share))
+            .add("share", |row| Cell::share(row.share))
             .rtt("before_", |row| row.before)
             .rtt("after_", |row| row.after)
             .done()

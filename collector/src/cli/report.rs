@@ -80,19 +80,24 @@ impl Command {
 
 impl Report {
     async fn print(self, store: &Storage, scope: &Scope) -> anyhow::Result<()> {
+        let store = &store.at_one_moment();
         let (question, format) = (&scope.question(store).await?, scope.format);
         let text = match self {
             Self::Origins { by } => format.write(&origins::report(store, question, by).await?),
-            Self::Catchments { by } => format.write(&catchments::report(store, question, by).await?),
+            Self::Catchments { by } => format.write(&catchments::noted(store, question, by).await?),
             Self::Build(options) => format.write(&build::report(store, question, options, true).await?),
-            Self::Peering(options) => format.write(&peering::report(store, question, options).await?),
-            Self::Routing(options) => format.write(&bad_routing::report(store, question, options).await?),
+            Self::Peering(options) => format.write(&peering::judge(store, question, options).await?.noted()),
+            Self::Routing(options) => format.write(&bad_routing::noted(store, question, options).await?),
             Self::Moves(options) => format.write(&what_moved::report(store, question, &options).await?),
             Self::Shifts => format.write(&shift_times::report(store, question).await?),
             Self::Clients => {
                 anyhow::ensure!(format != Format::Json, "this report is CSV alone; leave out --format");
                 let written = async {
-                    anyhow::Ok(clients::write_csv(store, question, std::io::stdout()).await?.flush()?)
+                    anyhow::Ok(
+                        clients::write_for(format.reader(), store, question, std::io::stdout())
+                            .await?
+                            .flush()?,
+                    )
                 };
                 return written
                     .await

@@ -10,3 +10,10 @@ pub struct Catalog {
     pub servers: BTreeMap<u16, (u16, String)>,
     pub anycasts: BTreeMap<u16, String>,
 }
+
+impl Catalog {
+    /// The name of each server's location, and its own.
+    pub(crate) fn named_servers(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.servers.values().filter_map(|(location, name)| Some((&**self.locations.get(location)?, &**name)))
+    }
+}

@@ -11,9 +11,9 @@
 //! #[template(path = "section/things.html")]
 //! struct Things<'a> { page: &'a Page, scope: &'a Scope, table: Table }
 //!
-//! async fn things(State(collector): State<Arc<Collector>>, page: Page, scope: Scope) -> Result<Response> {
+//! async fn things(Moment(store): Moment, page: Page, scope: Scope) -> Result<Response> {
 //!     let question = scope.question().by(&[Dimension::Asn]).top(page.row_limit("networks", 20));
-//!     let answer = collector.store.traffic.answer(&question).await?;
+//!     let answer = store.traffic.answer(&question).await?;
 //!     let mut table = page.table("networks", "Networks", &["Network", "#Queries"]).notes(&answer.notes);
 //!     for row in &answer.rows {
 //!         table.row([scope.cell(Dimension::Asn, row), Cell::count(row.queries)]);
@@ -33,6 +33,7 @@
 //! {% block head %}<script src="/assets/section/things.js" defer></script>{% endblock %}
 //! {% block subnav %}{{ page.tab("/things", "All") }}{{ scope.tab("/things/map", "Map") }}{% endblock %}
 //! {% block actions %}{{ scope.picker() }}{% endblock %}
+//! {% block notices %}{% include "view/unknown.html" %}{% endblock %}
 //! {% block content %}{{ table }}<form method="post">{{ page.csrf() }}…</form>{% endblock %}
 //! ```
 //!
@@ -76,7 +77,7 @@ use catchment_protocol::simple::HEALTH_PATH;
 use self::assets::{Asset, asset};
 use self::extract::{Admin, Form, Json, Parameters};
 use self::guard::Cookies;
-use self::view::{Cell, Chart, Page, Scope, Table, Tone, Unit, format, redirect_with_notice};
+use self::view::{Cell, Chart, Figure, Moment, Page, Scope, Table, Tone, Unit, format, redirect_with_notice};
 use crate::access::{Gate, Viewer};
 pub use crate::settings::WebSettings;
 use crate::time::HOUR_S;

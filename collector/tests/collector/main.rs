@@ -8,4 +8,5 @@ mod harness;
 mod manage;
 mod pulling;
 mod storage;
+mod watching;
 mod web;

@@ -3,4 +3,5 @@
 mod journey;
 mod pushing;
 mod servers;
+mod watching;
 mod webdriver;

@@ -115,7 +115,6 @@ impl Browser {
     }
 
     /// Rests the pointer on the middle of an element.
-    #[allow(dead_code)]
     #[track_caller]
     pub fn hover(&self, selector: &str) {
         let step = PointerAction::MoveToElement { element: self.find(selector), duration: None, x: 0, y: 0 };

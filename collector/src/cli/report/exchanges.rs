@@ -9,8 +9,8 @@ use catchment_protocol::settings::read_text;
 
 use crate::access::command_line_actor;
 use crate::analysis::exchanges::{self, Download, ExchangeName, Import, PEERINGDB_URL, Presence};
-use crate::analysis::sheet::{Cell, Columns};
 use crate::settings::Settings;
+use crate::sheet::{Cell, Columns};
 use crate::storage::Storage;
 
 const KEY_VARIABLE: &str = "PEERINGDB_API_KEY";
@@ -116,17 +116,17 @@ async fn load(store: &Storage, import: Import) -> anyhow::Result<String> {
 fn list(exchanges: &[ExchangeName]) -> String {
     let columns = Columns::of(exchanges)
         .add("id", |exchange| Cell::whole(exchange.id))
-        .add("name", |exchange| Cell::text(Some(&exchange.name)))
-        .add("place", |exchange| Cell::Text(exchange.place()))
+        .add("name", |exchange| Cell::text(&exchange.name))
+        .add("place", |exchange| Cell::text(exchange.place()))
         .add("members", |exchange| Cell::whole(exchange.members));
     columns.done().to_text()
 }
 
 fn describe(Presence { loaded, locations, peers }: &Presence) -> String {
-    let locations = Columns::of(locations).add("location", |row| Cell::text(Some(&row.location))).add(
+    let locations = Columns::of(locations).add("location", |row| Cell::optional(Some(&row.location))).add(
         "exchanges",
         |row| {
-            Cell::Text(
+            Cell::text(
                 row.exchanges.iter().map(|exchange| exchange.name.as_str()).collect::<Vec<_>>().join("; "),
             )
         },

@@ -1,11 +1,10 @@
 //! The flags that all reports share: a time range, filters and the format.
 
-use std::collections::BTreeSet;
+use anyhow::Context;
 
-use anyhow::{Context, bail};
-use catchment_protocol::anycast::{OTHER, label, split_label};
-
-use crate::analysis::sheet::Report;
+use crate::analysis::known;
+use crate::analysis::report::Report;
+use crate::sheet::spreadsheet::Reader;
 use crate::storage::Storage;
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
 use crate::traffic::Question;
@@ -19,16 +18,22 @@ pub(in crate::cli) enum Format {
     Text,
     Json,
     Csv,
+    /// CSV with the mark without which Excel garbles accents
+    Excel,
 }
 
 impl Format {
+    pub(super) fn reader(self) -> Reader {
+        if self == Self::Excel { Reader::Spreadsheet } else { Reader::Script }
+    }
+
     pub(super) fn write(self, report: &impl Report) -> anyhow::Result<Vec<u8>> {
         Ok(match self {
             Self::Text => {
                 format!("{}\n\n{}", report.introduction().trim_end(), report.sheet().to_text()).into()
             }
             Self::Json => (serde_json::to_string_pretty(report)? + "\n").into(),
-            Self::Csv => report.sheet().to_csv()?,
+            Self::Csv | Self::Excel => report.sheet().to_csv(self.reader()),
         })
     }
 }
@@ -101,26 +106,8 @@ impl Scope {
             let to = *question.to.get_or_insert(time::ceil(time::now(), MINUTE_S));
             question.from = Some(to - length_s);
         }
-        crate::traffic::selection::check_places(&question.filter)?;
-        // A name is known from stored traffic, or from the fleet before it has had any.
-        let (catalog, fleet, filter) =
-            (store.traffic.catalog().await?, store.control.fleet().await?, &question.filter);
-        let probes = fleet.locations.values().flat_map(|plan| plan.probes.keys());
-        let servers = catalog.servers.values().map(|(_, name)| name).chain(probes);
-        let stored = catalog.anycasts.values().filter_map(|label| Some(split_label(label)?.0));
-        let services = stored.chain(fleet.anycasts.as_map().keys().map(String::as_str)).chain([OTHER]);
-        let anycasts = services.flat_map(|name| [name.into(), label(name, false), label(name, true)]);
-        check_names("location", &filter.location, catalog.locations.values().cloned().collect())?;
-        check_names("server", &filter.server, servers.cloned().collect())?;
-        check_names("anycast", &filter.anycast, anycasts.collect())?;
+        known::check(store, &question.filter).await?;
         Ok(question)
-    }
-}
-
-fn check_names(kind: &str, names: &[String], known: BTreeSet<String>) -> anyhow::Result<()> {
-    match names.iter().find(|name| !known.contains(name.as_str())) {
-        Some(name) => bail!("there is no {kind} {name:?}; there are: {}", Vec::from_iter(known).join(", ")),
-        None => Ok(()),
     }
 }
 

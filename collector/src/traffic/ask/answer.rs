@@ -32,6 +32,7 @@ pub struct Answer<R> {
 pub struct TrafficRow {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time: Option<DateTime<Utc>>,
+    /// Also with `server`, where several locations have one of that name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub location: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -102,6 +103,7 @@ impl From<Sums> for TrafficRow {
 pub struct TallyRow {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time: Option<DateTime<Utc>>,
+    /// Also with `server`, where several locations have one of that name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub location: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]

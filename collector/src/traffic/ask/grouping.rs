@@ -44,24 +44,25 @@ pub(super) struct Grouping<'a> {
     pub servers: IdGroups,
     anycasts: IdGroups,
     countries: IdGroups,
+    /// The location of each server whose name another one has too.
+    namesakes: BTreeMap<u16, &'a str>,
     by_asn: bool,
     by_client: bool,
 }
 
 impl<'a> Grouping<'a> {
     pub fn new(question: &'a Question, catalog: &'a Catalog) -> Self {
-        let by_name = |dimension, named: &mut dyn Iterator<Item = (u16, &'a str)>| {
+        let each_apart = |dimension, ids: &mut dyn Iterator<Item = &u16>| {
             IdGroups::new(
-                with_blank(named).map(|(id, name)| (id, question.groups_by(dimension).then_some(name))),
+                [&0].into_iter().chain(ids).map(|&id| (id, question.groups_by(dimension).then_some(id))),
             )
         };
-        let mut locations = catalog.locations.iter().map(|(&id, name)| (id, name.as_str()));
-        let mut servers = catalog.servers.iter().map(|(&id, (_, name))| (id, name.as_str()));
         Self {
             question,
             catalog,
-            locations: by_name(Dimension::Location, &mut locations),
-            servers: by_name(Dimension::Server, &mut servers),
+            locations: each_apart(Dimension::Location, &mut catalog.locations.keys()),
+            servers: each_apart(Dimension::Server, &mut catalog.servers.keys()),
+            namesakes: namesakes(catalog),
             anycasts: anycast_groups(question, catalog),
             countries: country_groups(question),
             by_asn: question.groups_by(Dimension::Asn),
@@ -82,9 +83,11 @@ impl<'a> Grouping<'a> {
         }
     }
 
-    pub fn location_name(&self, id: u16) -> Option<String> {
+    /// A server's location is given unasked where its name alone would not tell which one it is.
+    pub fn location_name(&self, id: u16, server: u16) -> Option<String> {
         let name = || self.catalog.locations.get(&id).cloned().unwrap_or_default();
-        self.question.groups_by(Dimension::Location).then(name)
+        let of_server = || self.namesakes.get(&server).map(|&name| name.into());
+        self.question.groups_by(Dimension::Location).then(name).or_else(of_server)
     }
 
     pub fn server_name(&self, id: u16) -> Option<String> {
@@ -98,7 +101,7 @@ impl<'a> Grouping<'a> {
         let label = self.catalog.anycasts.get(&key.anycast).map_or("", String::as_str);
         let (service, ip_version) = split_label(label).unwrap_or_default();
         let country = Country::from_bits(key.country);
-        row.location = self.location_name(key.location);
+        row.location = self.location_name(key.location, key.server);
         row.server = self.server_name(key.server);
         row.anycast = by(Dimension::Anycast).then(|| label.into());
         row.service = by(Dimension::Service).then(|| service.into());
@@ -131,6 +134,13 @@ pub(super) fn grouped_fields<'a>(mut questions: impl Iterator<Item = &'a Questio
         anycast: by(&[Anycast, Service, IpVersion]),
         rtt_band: questions.any(|question| question.percentiles),
     }
+}
+
+fn namesakes(catalog: &Catalog) -> BTreeMap<u16, &str> {
+    let mut uses = BTreeMap::<&str, usize>::new();
+    catalog.servers.values().for_each(|(_, name)| *uses.entry(name).or_default() += 1);
+    let shared = catalog.servers.iter().filter(|(_, (_, name))| uses[name.as_str()] > 1);
+    shared.filter_map(|(&id, (location, _))| Some((id, catalog.locations.get(location)?.as_str()))).collect()
 }
 
 fn anycast_groups(question: &Question, catalog: &Catalog) -> IdGroups {

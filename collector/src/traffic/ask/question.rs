@@ -13,6 +13,8 @@ pub const DEFAULT_LIMIT: usize = 1_000;
 /// The most rows in one page of an answer over HTTP.
 pub const MAX_LIMIT: usize = 100_000;
 const MAX_FILTER_VALUES: usize = 1_000;
+/// What sets a service apart in [`Filter::anycast`], since a filter has no field for them. No name has it.
+const SERVICE_MARK: &str = "service=";
 
 /// A key to group or filter by.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
@@ -80,7 +82,8 @@ impl FromStr for Dimension {
 pub struct Filter {
     pub location: Vec<String>,
     pub server: Vec<String>,
-    /// Labels such as `a4`, or names such as `a`.
+    /// Labels such as `a4`, or names such as `a`. [`Filter::add`] puts services here too, as `service=a`.
+    /// They count as a list of their own.
     pub anycast: Vec<String>,
     pub ip_version: Vec<u8>,
     /// -1 is the unknown ASN.
@@ -94,7 +97,15 @@ pub struct Filter {
 }
 
 impl Filter {
-    pub(super) fn is_by_network(&self) -> bool {
+    pub(crate) fn anycasts(&self) -> impl Iterator<Item = &str> {
+        self.anycast.iter().map(String::as_str).filter(|name| !name.starts_with(SERVICE_MARK))
+    }
+
+    pub(crate) fn services(&self) -> impl Iterator<Item = &str> {
+        self.anycast.iter().filter_map(|name| name.strip_prefix(SERVICE_MARK))
+    }
+
+    pub(crate) fn is_by_network(&self) -> bool {
         self.asn.len() + self.country.len() + self.subregion.len() + self.region.len() > 0
     }
 
@@ -109,7 +120,8 @@ impl Filter {
             Dimension::Time => return Err(invalid("use from and to".into())),
             Dimension::Location => self.location.push(text.trim().into()),
             Dimension::Server => self.server.push(text.trim().into()),
-            Dimension::Anycast | Dimension::Service => self.anycast.extend(list().map(String::from)),
+            Dimension::Anycast => self.anycast.extend(list().map(String::from)),
+            Dimension::Service => self.anycast.extend(list().map(|name| format!("{SERVICE_MARK}{name}"))),
             Dimension::Subregion => self.subregion.extend(list().map(String::from)),
             Dimension::Region => self.region.extend(list().map(String::from)),
             Dimension::Country => self.country.extend(each(list(), country).map_err(invalid)?),

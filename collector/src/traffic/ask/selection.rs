@@ -8,7 +8,6 @@ use catchment_protocol::window::Source;
 use super::question::Filter;
 use crate::enrich::Country;
 use crate::model::{Catalog, Client, Fields, Key};
-use crate::{Error, Result};
 
 fn passes<T>(wanted: &[T], matches: impl Fn(&T) -> bool) -> bool {
     wanted.is_empty() || wanted.iter().any(matches)
@@ -31,23 +30,6 @@ pub(crate) fn has_country(filter: &Filter, country: Option<Country>) -> bool {
         && named(&filter.region, country.and_then(Country::region))
 }
 
-/// Refuses a region or subregion that does not exist, naming those that do.
-pub(crate) fn check_places(filter: &Filter) -> Result<()> {
-    let check = |field, wanted: &[String], place| {
-        if wanted.is_empty() {
-            return Ok(());
-        }
-        let known = places(place);
-        let is_known =
-            |name: &str| known.iter().chain(&["unknown"]).any(|known| known.eq_ignore_ascii_case(name));
-        wanted.iter().find(|name| !is_known(name)).map_or(Ok(()), |name| {
-            Err(Error::invalid(field, format!("{name:?} is not one of {}", known.join(", "))))
-        })
-    };
-    check("region", &filter.region, Country::region as fn(_) -> _)?;
-    check("subregion", &filter.subregion, Country::subregion)
-}
-
 /// The names of all regions, or of all subregions.
 pub(crate) fn places(place: fn(Country) -> Option<&'static str>) -> Vec<&'static str> {
     let names: BTreeSet<_> = countries().filter_map(place).collect();
@@ -59,11 +41,11 @@ pub(super) fn countries() -> impl Iterator<Item = Country> {
     codes.map(u16::from_be_bytes).filter_map(Country::from_bits)
 }
 
-/// The filter without its locations, networks and places. A report that compares those with each other
-/// reads them all, and narrows only its findings.
+/// The filter without its locations, servers, networks and places. A report that compares those with each
+/// other reads them all, and narrows only its findings.
 pub(crate) fn for_comparing(filter: &Filter) -> Filter {
-    let Filter { server, anycast, ip_version, client, .. } = filter.clone();
-    Filter { server, anycast, ip_version, client, ..Filter::default() }
+    let Filter { anycast, ip_version, client, .. } = filter.clone();
+    Filter { anycast, ip_version, client, ..Filter::default() }
 }
 
 /// The fields that a filter reads, and those that are `kept`.
@@ -109,9 +91,12 @@ pub(super) struct Selection {
 
 impl Selection {
     pub fn new(filter: &Filter, catalog: &Catalog) -> Self {
+        let (anycasts, services) = (Vec::from_iter(filter.anycasts()), Vec::from_iter(filter.services()));
         let has_anycast = |label: &str| {
             let (service, version) = split_label(label).unwrap_or_default();
-            passes(&filter.anycast, |wanted| wanted == label || wanted == service)
+            [&anycasts, &services]
+                .into_iter()
+                .all(|list| passes(list, |wanted| [label, service].contains(wanted)))
                 && passes(&filter.ip_version, |&wanted| wanted == version)
         };
         let locations = catalog.locations.iter().filter(|(_, name)| has_location(filter, name));

@@ -73,7 +73,7 @@ impl Traffic {
             let rows = page(all.collect(), &question, |row| *row).into_iter();
             let rows = rows.map(|(time, Reverse(count), location, server, label)| TallyRow {
                 time: plan.step_s.map(|_| date_time(time)),
-                location: grouping.location_name(location),
+                location: grouping.location_name(location, server),
                 server: grouping.server_name(server),
                 label: label.to_string(),
                 count,

@@ -15,13 +15,16 @@ use utoipa_axum::routes;
 
 use super::spool::{MAX_EXPORT_BYTES, Spool};
 use super::{option_names, options};
+use crate::analysis::known;
 use crate::analysis::origins::Level;
-use crate::analysis::sheet::Report;
+use crate::analysis::report::{HasNotes, Noted, Report};
 use crate::analysis::{
     bad_routing, build, catchments, clients, origins, peering, rssac002, shift_times, what_moved,
 };
+use crate::sheet::spreadsheet::Reader;
+use crate::storage::Storage;
 use crate::traffic::Question;
-use crate::traffic::selection::check_places;
+use crate::web::view::download::csv_headers;
 use crate::web::{App, Json, Parameters};
 use crate::{Collector, Error, Result};
 
@@ -97,6 +100,10 @@ struct Asked<O> {
     question: Question,
     options: O,
     format: Option<Format>,
+    /// At one moment.
+    store: Storage,
+    /// Which of the filter's names do not exist.
+    notes: Vec<String>,
 }
 
 impl<O: IntoParams + DeserializeOwned> FromRequestParts<App> for Asked<O> {
@@ -113,38 +120,43 @@ impl<O: IntoParams + DeserializeOwned> FromRequestParts<App> for Asked<O> {
         }
         let question =
             Question::from_parameters(pairs().filter(|(name, _)| common.iter().any(|own| own == name)))?;
-        check_places(&question.filter)?;
-        Ok(Self { question, options: options(pairs())?, format: options::<Output>(pairs())?.format })
+        known::check_regions(&question.filter)?;
+        let store = app.collector.store.at_one_moment();
+        let notes = known::notes(&store, &question.filter).await?;
+        let format = options::<Output>(pairs())?.format;
+        Ok(Self { question, options: options(pairs())?, format, store, notes })
     }
 }
 
 impl<O> Asked<O> {
-    fn answer(&self, report: impl Report) -> Result<Response> {
+    /// `name` is for the file.
+    fn answer(&self, name: &str, mut report: impl Report + HasNotes) -> Result<Response> {
+        report.notes().extend_from_slice(&self.notes);
         match self.format {
             None | Some(Format::Json) => Ok(Json(report).into_response()),
-            Some(Format::Csv) => Ok(([(CONTENT_TYPE, CSV)], report.sheet().to_csv()?).into_response()),
+            Some(Format::Csv) => {
+                Ok((csv_headers(name), report.sheet().to_csv(Reader::Spreadsheet)).into_response())
+            }
             Some(Format::Yaml) => Err(Error::invalid("format", "must be json or csv")),
         }
     }
 }
-
-const CSV: &str = "text/csv; charset=utf-8";
 
 /// Where the traffic comes from
 ///
 /// By default the rows are of the level below the filter: regions, subregions, countries, ASNs.
 #[utoipa::path(get, path = "/api/v1/analysis/origins", tag = "analysis", params(Common, Rows, Output),
     responses((status = OK, description = "The rows, the busiest first", body = origins::Origins)))]
-async fn report_origins(State(collector): State<Arc<Collector>>, asked: Asked<Rows>) -> Result<Response> {
+async fn report_origins(asked: Asked<Rows>) -> Result<Response> {
     let question = Question { percentiles: true, ..asked.question.clone() };
-    asked.answer(origins::report(&collector.store, &question, asked.options.by).await?)
+    asked.answer("origins", origins::report(&asked.store, &question, asked.options.by).await?)
 }
 
 /// Which location answers each region
 #[utoipa::path(get, path = "/api/v1/analysis/catchments", tag = "analysis", params(Common, Rows, Output),
-    responses((status = OK, description = "The matrix", body = catchments::Catchments)))]
-async fn report_catchments(State(collector): State<Arc<Collector>>, asked: Asked<Rows>) -> Result<Response> {
-    asked.answer(catchments::report(&collector.store, &asked.question, asked.options.by).await?)
+    responses((status = OK, description = "The matrix", body = Noted<catchments::Catchments>)))]
+async fn report_catchments(asked: Asked<Rows>) -> Result<Response> {
+    asked.answer("catchments", catchments::noted(&asked.store, &asked.question, asked.options.by).await?)
 }
 
 /// Every client's row
@@ -161,45 +173,37 @@ async fn report_clients(
     if asked.format.is_some_and(|format| format != Format::Csv) {
         return Err(Error::invalid("format", "this report is CSV alone"));
     }
-    let write = |file| clients::write_csv(&collector.store, &asked.question, file);
+    let write = |file| clients::write_for(Reader::Spreadsheet, &asked.store, &asked.question, file);
     let (length, body) = spool.fill(&collector.settings.general.data, write).await?;
-    let headers =
-        [(CONTENT_TYPE, CSV), (CONTENT_DISPOSITION, "attachment; filename=\"catchment-clients.csv\"")];
-    Ok((headers, [(CONTENT_LENGTH, length)], body).into_response())
+    Ok((csv_headers("clients"), [(CONTENT_LENGTH, length)], body).into_response())
 }
 
 /// Where to build
 ///
 /// Exchanges, ranked by the traffic of the networks present there. Choose regions with the filters.
 #[utoipa::path(get, path = "/api/v1/analysis/build", tag = "analysis", params(Common, build::Options, Output),
-    responses((status = OK, description = "The ranking", body = build::WhereToBuild)))]
-async fn report_build(
-    State(collector): State<Arc<Collector>>,
-    asked: Asked<build::Options>,
-) -> Result<Response> {
-    asked.answer(build::report(&collector.store, &asked.question, asked.options, true).await?)
+    responses((status = OK, description = "The ranking", body = Noted<build::WhereToBuild>)))]
+async fn report_build(asked: Asked<build::Options>) -> Result<Response> {
+    asked.answer(
+        "build",
+        Noted::from(build::report(&asked.store, &asked.question, asked.options, true).await?),
+    )
 }
 
 /// Whom to peer with
 ///
 /// `location` chooses whose exchanges to look at. The figures are upper bounds.
 #[utoipa::path(get, path = "/api/v1/analysis/peering", tag = "analysis", params(Common, peering::Options, Output),
-    responses((status = OK, description = "The ranking of each location", body = peering::WhomToPeerWith)))]
-async fn report_peering(
-    State(collector): State<Arc<Collector>>,
-    asked: Asked<peering::Options>,
-) -> Result<Response> {
-    asked.answer(peering::report(&collector.store, &asked.question, asked.options).await?)
+    responses((status = OK, description = "The ranking of each location", body = Noted<peering::WhomToPeerWith>)))]
+async fn report_peering(asked: Asked<peering::Options>) -> Result<Response> {
+    asked.answer("peering", peering::judge(&asked.store, &asked.question, asked.options).await?.noted())
 }
 
 /// Bad routing
 #[utoipa::path(get, path = "/api/v1/analysis/routing", tag = "analysis", params(Common, bad_routing::Options, Output),
-    responses((status = OK, description = "The findings, with their evidence", body = bad_routing::BadRouting)))]
-async fn report_routing(
-    State(collector): State<Arc<Collector>>,
-    asked: Asked<bad_routing::Options>,
-) -> Result<Response> {
-    asked.answer(bad_routing::report(&collector.store, &asked.question, asked.options).await?)
+    responses((status = OK, description = "The findings, with their evidence", body = Noted<bad_routing::BadRouting>)))]
+async fn report_routing(asked: Asked<bad_routing::Options>) -> Result<Response> {
+    asked.answer("routing", bad_routing::noted(&asked.store, &asked.question, asked.options).await?)
 }
 
 /// What moved
@@ -207,18 +211,15 @@ async fn report_routing(
 /// `from` and `to` are the later period. Without `from`, the stored data is halved.
 #[utoipa::path(get, path = "/api/v1/analysis/moves", tag = "analysis", params(Common, what_moved::Options, Output),
     responses((status = OK, description = "The matrix and the networks that moved", body = what_moved::WhatMoved)))]
-async fn report_moves(
-    State(collector): State<Arc<Collector>>,
-    asked: Asked<what_moved::Options>,
-) -> Result<Response> {
-    asked.answer(what_moved::report(&collector.store, &asked.question, &asked.options).await?)
+async fn report_moves(asked: Asked<what_moved::Options>) -> Result<Response> {
+    asked.answer("moves", what_moved::report(&asked.store, &asked.question, &asked.options).await?)
 }
 
 /// When traffic shifted between locations
 #[utoipa::path(get, path = "/api/v1/analysis/shifts", tag = "analysis", params(Common, Output),
     responses((status = OK, description = "Each shift, with two periods to compare", body = shift_times::Shifts)))]
-async fn report_shifts(State(collector): State<Arc<Collector>>, asked: Asked<Output>) -> Result<Response> {
-    asked.answer(shift_times::report(&collector.store, &asked.question).await?)
+async fn report_shifts(asked: Asked<Output>) -> Result<Response> {
+    asked.answer("shifts", shift_times::report(&asked.store, &asked.question).await?)
 }
 
 /// RSSAC002 metrics
@@ -227,13 +228,10 @@ async fn report_shifts(State(collector): State<Arc<Collector>>, asked: Asked<Out
 #[utoipa::path(get, path = "/api/v1/analysis/rssac002", tag = "analysis", params(Common, rssac002::Options, Output),
     responses((status = OK, description = "The documents",
         content((String = "application/yaml"), (rssac002::Rssac002 = "application/json")))))]
-async fn report_rssac002(
-    State(collector): State<Arc<Collector>>,
-    asked: Asked<rssac002::Options>,
-) -> Result<Response> {
-    let report = rssac002::report(&collector.store, &asked.question, &asked.options).await?;
+async fn report_rssac002(asked: Asked<rssac002::Options>) -> Result<Response> {
+    let report = rssac002::report(&asked.store, &asked.question, &asked.options).await?;
     if asked.format.is_some_and(|format| format != Format::Yaml) {
-        return asked.answer(report);
+        return asked.answer("rssac002", Noted::from(report));
     }
     let path = match &report.documents[..] {
         [] => return Err(Error::NotFound("no traffic is stored for these days; choose others".into())),

@@ -1,18 +1,15 @@
 //! The page on where to build.
 
-use std::sync::Arc;
-
 use askama::Template;
-use axum::extract::State;
 use axum::response::Response;
 
-use super::{options, rtt_cells, rtt_words};
+use super::{compact, options, rtt_cells, rtt_figure, rtt_words};
+use crate::Result;
 use crate::analysis::build::{self, Options, Rank, WhereToBuild};
 use crate::analysis::is_quick_in_detail;
 use crate::enrich::Country;
-use crate::traffic::selection::{check_places, places};
-use crate::web::{Cell, Page, Scope, Table, Tone, format};
-use crate::{Collector, Result};
+use crate::traffic::selection::places;
+use crate::web::{Cell, Figure, Moment, Page, Scope, Table, Tone};
 
 const SHOWN_ROWS: usize = 40;
 
@@ -24,6 +21,7 @@ struct View<'a> {
     options: Options,
     report: &'a WhereToBuild,
     regions: Vec<&'static str>,
+    figures: Vec<Figure>,
     table: Table,
 }
 
@@ -33,13 +31,8 @@ impl View<'_> {
     }
 }
 
-pub(super) async fn page(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    scope: Scope,
-) -> Result<Response> {
-    check_places(&scope.filter)?;
-    let (store, options) = (&collector.store, options::<Options>(page.pairs())?);
+pub(super) async fn page(Moment(store): Moment, page: Page, scope: Scope) -> Result<Response> {
+    let (store, options) = (&store, options::<Options>(page.pairs())?);
     let question = scope.question().top(page.row_limit("build", SHOWN_ROWS));
     let by_anycast = page.parameter("anycasts").is_some() || is_quick_in_detail(store, &question).await?;
     let report = build::report(store, &question, options, by_anycast).await?;
@@ -88,8 +81,15 @@ pub(super) async fn page(
     if !by_anycast {
         table = table.more("Add each one's slowest anycast", page.link_with("anycasts", "true"));
     }
-    let cut = (report.total_rows > report.rows.len())
-        .then(|| format!("The first of {}. The CSV has all.", report.total_rows));
+    let mut figures = vec![
+        Figure::new("Queries", compact(&report.total.queries), report.period.to_string()),
+        rtt_figure("Weighted RTT", &report.total, ""),
+    ];
+    figures.extend(
+        report.slowest_anycast.iter().map(|slowest| {
+            Figure::new("Slowest anycast", slowest.anycast.clone(), rtt_words(&slowest.figures))
+        }),
+    );
     let mut regions = places(Country::region);
     regions.retain(|&region| region != "Antarctica");
     page.render(&View {
@@ -98,6 +98,7 @@ pub(super) async fn page(
         options,
         report: &report,
         regions,
-        table: table.notes(cut.as_slice()),
+        figures,
+        table: table.out_of(report.total_rows),
     })
 }

@@ -13,12 +13,14 @@ mod rssac002;
 mod spool;
 
 use axum::Router;
+use axum::middleware::from_fn;
 use axum::routing::{get, post};
 use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
 use utoipa_axum::router::OpenApiRouter;
 
-use super::{App, Asset, Cell, asset, format};
+use super::view::mistakes::keep_page;
+use super::{App, Asset, Cell, Figure, asset, format};
 use crate::analysis::Figures;
 use crate::{Error, Result};
 
@@ -34,6 +36,7 @@ pub(super) fn pages() -> Router<App> {
         .route("/analysis/rssac002", get(rssac002::page))
         .route(exchanges::PATH, get(exchanges::page))
         .route(exchanges::PATH, post(exchanges::change))
+        .route_layer(from_fn(keep_page))
 }
 
 pub(super) fn api() -> OpenApiRouter<App> {
@@ -62,6 +65,12 @@ fn options<'a, O: IntoParams + DeserializeOwned>(
 /// The cells under "Weighted RTT" and "Coverage".
 fn rtt_cells(figures: Figures) -> [Cell; 2] {
     [Cell::rtt(figures.rtt_weighted_ms), Cell::share(figures.rtt_coverage).class("muted")]
+}
+
+/// A weighted RTT over its coverage, and then `when`.
+fn rtt_figure(name: &'static str, figures: &Figures, when: &str) -> Figure {
+    let note = format!("at {} coverage{when}", format::share(figures.rtt_coverage));
+    Figure::new(name, format::rtt(figures.rtt_weighted_ms), note)
 }
 
 /// `12.3 ms at 93% coverage`.

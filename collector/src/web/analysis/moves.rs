@@ -1,23 +1,22 @@
 //! The page on what moved. Unless it is told which periods to compare, it picks the main shift in range.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
-use chrono::{DateTime, Utc};
 
-use super::{heat, matrix_columns, options, rtt_cells};
+use super::{heat, matrix_columns, options, rtt_cells, rtt_figure};
 use crate::analysis::Period;
-use crate::analysis::shift_times::{self, Shift};
+use crate::analysis::shift_times::{self, Search, Shift};
 use crate::analysis::watched::Watched;
-use crate::analysis::what_moved::{self, Options, WhatMoved};
+use crate::analysis::what_moved::{self, NO_NETWORKS, Options, WhatMoved};
 use crate::time::{self, MINUTE_S, rfc3339};
-use crate::traffic::selection::check_places;
-use crate::traffic::{Answer, Dimension, Question, TrafficRow};
-use crate::web::{Cell, Chart, Page, Scope, Table, Tone, Unit, format};
-use crate::{Collector, Error, Result};
+use crate::traffic::{Dimension, Question};
+use crate::web::view::field::Field;
+use crate::web::watch::{History, Roster};
+use crate::web::{App, Cell, Chart, Figure, Moment, Page, Scope, Table, Tone, Unit, format};
+use crate::{Error, Result};
 
 const PATH: &str = "/analysis/moves";
 const PERIOD_PARAMETERS: [&str; 4] = ["before_from", "before_to", "after_from", "after_to"];
@@ -33,6 +32,10 @@ struct View<'a> {
     scope: &'a Scope,
     report: &'a WhatMoved,
     shifts: &'a [Shift],
+    /// What to say if there are no shifts.
+    no_shift: String,
+    periods: Vec<Field>,
+    figures: [Figure; 3],
     chart: Chart,
     matrix: Table,
     networks: Table,
@@ -51,27 +54,26 @@ impl View<'_> {
         shift.before.to.format(if is_long { "%m-%d %H:%M" } else { "%H:%M" }).to_string()
     }
 
-    fn input_value(&self, at: &DateTime<Utc>) -> String {
-        at.format("%Y-%m-%dT%H:%M").to_string()
-    }
-
-    fn moved_share(&self) -> String {
-        format::share(self.report.moved_queries as f64 / self.report.total_after.queries as f64)
+    fn has_known_networks(&self) -> bool {
+        !self.report.notes.iter().any(|note| note == NO_NETWORKS)
     }
 }
 
 pub(super) async fn page(
-    State(collector): State<Arc<Collector>>,
+    State(app): State<App>,
+    Moment(store): Moment,
     page: Page,
     scope: Scope,
 ) -> Result<Response> {
-    check_places(&scope.filter)?;
-    let store = &collector.store;
+    let (store, roster) = (&store, Roster::read(&app, &store).await?);
     let mut over_time = scope.over_time(&[Dimension::Location]);
-    over_time.filter.location.clear();
-    let series = store.traffic.answer(&over_time).await?;
-    let watched = Watched::read(store, &over_time.filter, &Period::from(&series), series.step_s).await?;
-    let mut shifts = shift_times::find(&series, &watched);
+    (over_time.filter.location, over_time.filter.server) = (Vec::new(), Vec::new());
+    // Shifts are looked for in the steps that the API takes, which are finer than a chart's.
+    let whole_range = scope.question();
+    let (history, search) =
+        tokio::try_join!(History::ask(store, &roster, &over_time), shift_times::search(store, &whole_range))?;
+    let watched = Watched::read(store, &Period::from(&history.traffic), history.traffic.step_s).await?;
+    let (no_shift, mut shifts) = (no_shift(&search), search.shifts);
 
     let mut question = scope.question().top(page.row_limit("moves", SHOWN_ROWS));
     let mut earlier: Options = options(page.pairs())?;
@@ -91,15 +93,41 @@ pub(super) async fn page(
     shifts.rows.truncate(SHOWN_SHIFTS);
     shifts.rows.sort_by_key(|shift| shift.after.from);
     let (matrix, networks) = (matrix(&page, &report), networks(&page, &scope, &report));
+    let times = [report.before.from, report.before.to, report.after.from, report.after.to];
+    let periods =
+        PERIOD_PARAMETERS.into_iter().zip(times).map(|(name, at)| page.time_field(name, at.timestamp()));
     page.render(&View {
         page: &page,
         scope: &scope,
         report: &report,
         shifts: &shifts.rows,
-        chart: chart(&series, &watched),
+        no_shift,
+        periods: periods.collect(),
+        figures: figures(&report),
+        chart: chart(&history, &watched),
         matrix,
         networks,
     })
+}
+
+fn no_shift(search: &Search) -> String {
+    match (search.steps, search.step_s) {
+        (..2, _) => "This range has too little traffic to look for a shift.".into(),
+        (_, MINUTE_S) => "No sudden shift shows in this range.".into(),
+        (_, step_s) => {
+            format!("No shift shows in steps of {}. Zoom in to find a shorter one.", format::step(step_s))
+        }
+    }
+}
+
+fn figures(report: &WhatMoved) -> [Figure; 3] {
+    let (moved, all) = (report.moved_queries, report.total_after.queries);
+    let counts = format!("{} of {}", format::count(moved), format::count(all));
+    [
+        Figure::new("Queries that moved", format::share(moved as f64 / all as f64), counts),
+        rtt_figure("Weighted RTT before", &report.total_before, &format!(", {}", report.before)),
+        rtt_figure("Weighted RTT after", &report.total_after, &format!(", {}", report.after)),
+    ]
 }
 
 fn between(period: &Period) -> Options {
@@ -120,25 +148,18 @@ fn choose_later(page: &Page, question: &mut Question) -> Result<()> {
 }
 
 /// Shares and not rates, so that the daily cycle does not hide a shift.
-fn chart(series: &Answer<TrafficRow>, watched: &Watched) -> Chart {
-    let step_s = series.step_s.unwrap_or(MINUTE_S);
-    let (from, to) = (time::floor(series.from.timestamp(), step_s), series.to.timestamp());
-    let times: Vec<_> = (from..to).step_by(step_s as usize).collect();
+fn chart(history: &History, watched: &Watched) -> Chart {
+    let (series, timeline) = (&history.traffic, history.timeline());
+    let times = &timeline.times;
     let steps = watched.steps(series);
     let total = |at| steps.get(at).map_or(0.0, |step| step.values().map(|&queries| queries as f64).sum());
     let totals: Vec<f64> = times.iter().map(total).collect();
     let mut chart = Chart::new("Share by location", Unit::Share, times.clone()).stacked();
-    let mut gaps = vec![false; times.len()];
     for location in BTreeSet::from_iter(series.rows.iter().filter_map(|row| row.location.as_deref())) {
         let share = |(at, total): (&i64, &f64)| Some(*steps.get(at)?.get(location)? as f64 / total.max(1.0));
         chart.series(location, times.iter().zip(&totals).map(share));
-        // Nothing is missing from before a location was first watched.
-        let parts = times.iter().map(|&at| watched.part(at, location)).enumerate();
-        parts.skip_while(|&(_, part)| part == 0.0).for_each(|(step, part)| gaps[step] |= part < 1.0);
     }
-    let note = "Hatched where a location went unwatched. Shares there are of the traffic that was seen.";
-    let note = gaps.contains(&true).then(|| note.to_owned());
-    chart.gaps(gaps).notes(note.as_slice())
+    chart.gaps(timeline.gaps().steps).notes(&history.notes(&timeline))
 }
 
 /// Only the locations that lost or gained traffic.
@@ -200,7 +221,5 @@ fn networks(page: &Page, scope: &Scope, report: &WhatMoved) -> Table {
         ];
         table.row(start.into_iter().chain(rtt_cells(row.before)).chain(rtt_cells(row.after)).chain([change]));
     }
-    let cut = (report.total_rows > report.rows.len())
-        .then(|| format!("The largest of {}. The CSV has more.", report.total_rows));
-    table.notes(cut.as_slice())
+    table.out_of(report.total_rows)
 }

@@ -1,24 +1,20 @@
 //! The page on where the traffic comes from: figures, map, levels and the catchment matrix.
 
-use std::sync::Arc;
-
 use askama::Template;
-use axum::extract::State;
 use axum::response::Response;
 
 use super::api::Rows;
 use super::map::Map;
-use super::{heat, matrix_columns, options, rtt_cells};
+use super::{compact, heat, matrix_columns, options, rtt_cells, rtt_figure};
+use crate::Result;
 use crate::analysis::catchments::{self, Answered, Catchments};
 use crate::analysis::is_quick_in_detail;
 use crate::analysis::origins::{self, Level, Origins};
 use crate::enrich::Country;
 use crate::time::rfc3339;
-use crate::traffic::selection::check_places;
 use crate::traffic::{Dimension, Question, TrafficRow};
 use crate::web::view::link;
-use crate::web::{Cell, Page, Scope, Table, format};
-use crate::{Collector, Result};
+use crate::web::{Cell, Figure, Moment, Page, Scope, Table, format};
 
 const PATH: &str = "/analysis";
 const SHOWN_ROWS: usize = 50;
@@ -39,6 +35,7 @@ struct View<'a> {
     page: &'a Page,
     scope: &'a Scope,
     total: TrafficRow,
+    figures: [Figure; 4],
     level: Level,
     /// From the world down to the filter: each name and link.
     trail: Vec<(String, String)>,
@@ -50,13 +47,8 @@ struct View<'a> {
     export: String,
 }
 
-pub(super) async fn page(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    scope: Scope,
-) -> Result<Response> {
-    check_places(&scope.filter)?;
-    let (store, question) = (&collector.store, scope.question());
+pub(super) async fn page(Moment(store): Moment, page: Page, scope: Scope) -> Result<Response> {
+    let (store, question) = (&store, scope.question());
     let level = options::<Rows>(page.pairs())?.by.unwrap_or(Level::below(&scope.filter));
     let percentiles = level != Level::Asn
         || page.parameter("percentiles").is_some()
@@ -102,8 +94,19 @@ pub(super) async fn page(
             "/api/v1/analysis/clients",
             filters.chain([("from", from.as_str()), ("to", to.as_str())]),
         ),
+        figures: figures(&rows),
         total: rows.total,
     })
+}
+
+fn figures(Origins { total, period, .. }: &Origins) -> [Figure; 4] {
+    let [median, slowest] = [total.rtt_p50_ms, total.rtt_p90_ms].map(|ms| format::rtt(ms.flatten()));
+    [
+        Figure::new("Queries", compact(&total.queries), period.to_string()),
+        rtt_figure("Weighted RTT", &total.sums.into(), ""),
+        Figure::new("Median", median, "Half of the covered queries are faster"),
+        Figure::new("90th percentile", slowest, "A tenth are slower"),
+    ]
 }
 
 fn names(level: Level) -> (&'static str, &'static str) {
@@ -150,11 +153,7 @@ fn table(page: &Page, scope: &Scope, id: &str, origins: &Origins) -> Table {
             [name.class("name"), queries, Cell::bar(row.share), mean, weighted, coverage, median, slowest];
         table.row(cells.into_iter().take(shown));
     }
-    if origins.total_rows > origins.rows.len() {
-        let all = format::count(origins.total_rows as u64);
-        table = table.notes(&[format!("The busiest {} of {all}. The CSV has more.", origins.rows.len())]);
-    }
-    table
+    table.out_of(origins.total_rows)
 }
 
 #[derive(Template)]
@@ -165,7 +164,7 @@ struct AnsweredCell<'a> {
 }
 
 fn matrix_table(page: &Page, scope: &Scope, matrix: &Catchments) -> Result<Table> {
-    let (one, several) = names(matrix.by);
+    let (one, _) = names(matrix.by);
     let columns = matrix_columns(one, &matrix.locations);
     let about = format!(
         "The share of each {} that a location answers, over its weighted RTT and coverage.",
@@ -193,7 +192,5 @@ fn matrix_table(page: &Page, scope: &Scope, matrix: &Catchments) -> Result<Table
         }
         table.row(cells);
     }
-    let cut = (matrix.rows.len() > limit)
-        .then(|| format!("The busiest {limit} {}. The CSV has all.", several.to_lowercase()));
-    Ok(table.notes(cut.as_slice()))
+    Ok(table.out_of(matrix.rows.len()))
 }

@@ -1,17 +1,13 @@
 //! The page on whom to peer with: one table for each location.
 
-use std::sync::Arc;
-
 use askama::Template;
-use axum::extract::State;
 use axum::response::Response;
 
 use super::{options, rtt_cells};
+use crate::Result;
 use crate::analysis::exchanges::LocationExchanges;
-use crate::analysis::peering::{self, Meeting, Options, Prospect, WhomToPeerWith};
-use crate::traffic::selection::check_places;
-use crate::web::{Cell, Page, Scope, Table, Tone};
-use crate::{Collector, Result};
+use crate::analysis::peering::{self, Judged, Meeting, Options, Prospect, WhomToPeerWith};
+use crate::web::{Cell, Moment, Page, Scope, Table, Tone};
 
 /// The rows of each location when there are several, and of one alone.
 const SHOWN_ROWS: (usize, usize) = (8, 100);
@@ -26,18 +22,13 @@ struct View<'a> {
     tables: Vec<Table>,
 }
 
-pub(super) async fn page(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    scope: Scope,
-) -> Result<Response> {
-    check_places(&scope.filter)?;
+pub(super) async fn page(Moment(store): Moment, page: Page, scope: Scope) -> Result<Response> {
     let options: Options = options(page.pairs())?;
     let is_one = scope.filter.location.len() == 1;
     let shown = if is_one { SHOWN_ROWS.1 } else { SHOWN_ROWS.0 };
-    let names = collector.store.control.location_exchanges().await?.into_keys();
+    let names = store.control.location_exchanges().await?.into_keys();
     let limit = names.map(|name| page.row_limit(&table_id(&name), shown)).max().unwrap_or(shown);
-    let report = peering::report(&collector.store, &scope.question().top(limit), options).await?;
+    let Judged { report, reasons } = peering::judge(&store, &scope.question().top(limit), options).await?;
 
     let tables = report.locations.iter().map(|LocationExchanges { location, exchanges }| {
         let columns = [
@@ -55,7 +46,7 @@ pub(super) async fn page(
         let mut table = page
             .table(&table_id(location), location, &columns)
             .about(format!("At {}", names.join(", ")))
-            .empty("Every network here is fast, or a peer already.");
+            .empty(reasons.get(location).cloned().unwrap_or_default());
         let rows: Vec<_> = report.rows.iter().filter(|row| row.location == *location).collect();
         rows.iter().for_each(|row| table.row(cells(row, &scope)));
         if rows.len() == shown && !is_one {

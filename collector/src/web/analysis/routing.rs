@@ -1,19 +1,16 @@
 //! The page on bad routing: the worst findings with their evidence drawn, then all in a table.
 
-use std::sync::Arc;
-
 use askama::Template;
-use axum::extract::State;
 use axum::response::Response;
 
 use super::{options, rtt_cells};
+use crate::Result;
 use crate::analysis::Figures;
-use crate::analysis::bad_routing::{self, BadRouting, Evidence, Fault, Finding, Options, Witness};
+use crate::analysis::bad_routing::{self, BadRouting, Evidence, Fault, Finding, NO_RTTS, Options, Witness};
+use crate::analysis::report::Noted;
 use crate::enrich::Country;
 use crate::traffic::Dimension;
-use crate::traffic::selection::check_places;
-use crate::web::{Cell, Page, Scope, Table, Tone, format};
-use crate::{Collector, Result};
+use crate::web::{Cell, Moment, Page, Scope, Table, Tone, format};
 
 const CARDS: usize = 4;
 const SHOWN_ROWS: usize = 50;
@@ -40,19 +37,17 @@ struct View<'a> {
     scope: &'a Scope,
     options: Options,
     report: &'a BadRouting,
+    notes: Vec<String>,
+    has_rtts: bool,
     cards: Vec<Card>,
     table: Table,
 }
 
-pub(super) async fn page(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    scope: Scope,
-) -> Result<Response> {
-    check_places(&scope.filter)?;
+pub(super) async fn page(Moment(store): Moment, page: Page, scope: Scope) -> Result<Response> {
     let options: Options = options(page.pairs())?;
     let question = scope.question().top(page.row_limit("routing", SHOWN_ROWS));
-    let report = bad_routing::report(&collector.store, &question, options).await?;
+    let Noted { report, mut notes } = bad_routing::noted(&store, &question, options).await?;
+    let has_rtts = notes.pop_if(|note| note == NO_RTTS).is_none();
     let cards = report.rows.iter().take(CARDS).map(|finding| card(finding, &scope, options)).collect();
 
     let columns = [
@@ -84,15 +79,15 @@ pub(super) async fn page(
         ];
         table.row(start.into_iter().chain(rtt_cells(finding.figures)).chain(faster_cells(finding, &page)));
     }
-    let cut = (report.total_rows > report.rows.len())
-        .then(|| format!("The worst of {}. The CSV has more.", report.total_rows));
     page.render(&View {
         page: &page,
         scope: &scope,
         options,
         report: &report,
+        notes,
+        has_rtts,
         cards,
-        table: table.notes(cut.as_slice()),
+        table: table.out_of(report.total_rows),
     })
 }
 

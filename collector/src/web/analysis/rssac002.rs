@@ -1,18 +1,16 @@
 //! The page of RSSAC002 files: the days to download, and the newest to read.
 
-use std::sync::Arc;
-
 use askama::Template;
-use axum::extract::State;
 use axum::response::Response;
 
 use super::options;
+use crate::Result;
 use crate::analysis::rssac002::{self, Document, Metric, Options};
+use crate::analysis::whole_days::whole_days;
 use crate::time::{DAY_S, date_time, rfc3339};
 use crate::traffic::{Filter, Question};
 use crate::web::view::link;
-use crate::web::{Page, Scope};
-use crate::{Collector, Result};
+use crate::web::{Moment, Page, Scope};
 
 const SHOWN_DAYS: usize = 62;
 
@@ -34,12 +32,8 @@ struct View<'a> {
     is_filter_ignored: bool,
 }
 
-pub(super) async fn page(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    scope: Scope,
-) -> Result<Response> {
-    let (store, options) = (&collector.store, options::<Options>(page.pairs())?);
+pub(super) async fn page(Moment(store): Moment, page: Page, scope: Scope) -> Result<Response> {
+    let (store, options) = (&store, options::<Options>(page.pairs())?);
     let filter = Filter {
         location: scope.filter.location.clone(),
         server: scope.filter.server.clone(),
@@ -49,6 +43,7 @@ pub(super) async fn page(
     let start = stored.last().map_or(0, |day| day.start);
     let of_newest = Question { filter: filter.clone(), ..Question::between(start, start + DAY_S) };
     let newest = rssac002::report(store, &of_newest, &options).await?.documents;
+    let whole = whole_days(store, &filter).await?;
 
     let days = stored.iter().rev().take(SHOWN_DAYS).map(|day| {
         let (from, to) = (rfc3339(day.start), rfc3339(day.start + DAY_S));
@@ -64,7 +59,7 @@ pub(super) async fn page(
         };
         DayFiles {
             date: date_time(day.start).date_naive().to_string(),
-            is_partial: rssac002::is_partial(day),
+            is_partial: !whole.contains(&day.start),
             files: newest.iter().map(|document| file(document.metric)).collect(),
         }
     });

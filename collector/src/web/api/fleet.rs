@@ -6,10 +6,12 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Rows, page_size};
+use crate::analysis::known;
+use crate::analysis::report::Noted;
 use crate::control::events::{Event, EventFilter};
 use crate::pull::LocationStatus;
-use crate::traffic::Question;
-use crate::web::watch::{ServerHealth, server_health};
+use crate::traffic::{Filter, Question};
+use crate::web::watch::{Roster, ServerHealth, server_health};
 use crate::web::{App, Json, Page, Parameters};
 use crate::{Error, Result, time};
 
@@ -35,7 +37,9 @@ pub(super) struct CollectorStatus {
     responses((status = 200, description = "The present state", body = CollectorStatus))
 )]
 pub(super) async fn get_status(State(app): State<App>) -> Result<Json<CollectorStatus>> {
-    let extent = app.collector.store.traffic.extent().await?;
+    let store = &app.collector.store;
+    let roster = Roster::read(&app, store).await?;
+    let extent = store.traffic.extent().await?;
     let now = time::now();
     Ok(Json(CollectorStatus {
         version: env!("CARGO_PKG_VERSION"),
@@ -43,7 +47,7 @@ pub(super) async fn get_status(State(app): State<App>) -> Result<Json<CollectorS
         stored_from: extent.map(|(from, _)| time::date_time(from)),
         stored_to: extent.map(|(_, to)| time::date_time(to)),
         locations: app.collector.puller.status(),
-        servers: server_health(&app, &Question::between(now - RECENT_S, now)).await?,
+        servers: server_health(store, &roster, &Question::between(now - RECENT_S, now)).await?,
     }))
 }
 
@@ -67,20 +71,22 @@ pub(super) struct EventParameters {
 /// What happened to the fleet: failed pulls, restarts, gaps and alerts
 #[utoipa::path(
     get, path = "/api/v1/events", tag = "status", params(EventParameters),
-    responses((status = 200, description = "Newest first", body = Rows<Event>))
+    responses((status = 200, description = "Newest first", body = Noted<Rows<Event>>))
 )]
 pub(super) async fn list_events(
     State(app): State<App>,
     page: Page,
     Parameters(asked): Parameters<EventParameters>,
-) -> Result<Json<Rows<Event>>> {
+) -> Result<Json<Noted<Rows<Event>>>> {
     let at = |field, text: Option<String>| {
         text.map(|text| time::parse(&text).map_err(|error| Error::invalid(field, error))).transpose()
     };
     let EventParameters { from, to, location, kind, before, limit } = asked;
+    let of_location = Filter { location: Vec::from_iter(location.clone()), ..Filter::default() };
+    let notes = known::notes(&app.collector.store, &of_location).await?;
     let filter =
         EventFilter { from: at("from", from)?, to: at("to", to)?, location, kind, before_id: before };
     let limit = page_size(limit)?;
     let events = app.collector.store.control.events(&filter, limit + 1).await?;
-    Ok(Json(Rows::newest_first(events, limit, &page, |event| event.id)))
+    Ok(Json(Noted { report: Rows::newest_first(events, limit, &page, |event| event.id), notes }))
 }

@@ -14,10 +14,13 @@ use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
 use utoipa::openapi::{ObjectBuilder, Required, Type};
 use utoipa::{IntoParams, ToSchema};
 
+use crate::analysis::known;
 use crate::model::Family;
+use crate::sheet::spreadsheet::{self, Reader};
+use crate::storage::Storage;
 use crate::traffic::{Answer, Dimension, MAX_LIMIT, Question, TallyRow, TrafficRow};
 use crate::web::Page;
-use crate::web::view::{link, spreadsheet};
+use crate::web::view::{download, link};
 use crate::{Collector, Error, Result, time};
 
 const DEFAULT_TOP_CLIENTS: usize = 100;
@@ -88,11 +91,13 @@ struct Asked {
     as_csv: bool,
     encoding: Encoding,
     page: Page,
+    /// Which of the filter's names do not exist.
+    notes: Vec<String>,
 }
 
 impl Asked {
     /// `own` are the parameters that the route reads itself.
-    fn new(page: Page, headers: &HeaderMap, own: &[&str]) -> Result<Self> {
+    async fn new(store: &Storage, page: Page, headers: &HeaderMap, own: &[&str]) -> Result<Self> {
         let mut question = Question::from_parameters(
             page.pairs().filter(|(name, _)| *name != "format" && !own.contains(name)),
         )?;
@@ -106,7 +111,8 @@ impl Asked {
         if as_csv && page.parameter("limit").is_none() {
             question.limit = MAX_LIMIT;
         }
-        Ok(Self { question, as_csv, encoding: Encoding::negotiate(headers), page })
+        let notes = known::notes(store, &question.filter).await?;
+        Ok(Self { question, as_csv, encoding: Encoding::negotiate(headers), page, notes })
     }
 
     /// The next page keeps the range that this one covered, however much has been stored since.
@@ -117,12 +123,13 @@ impl Asked {
         Some(link(&self.page.path, kept.chain([("from", &*from), ("to", &*to), ("offset", &*offset)])))
     }
 
-    async fn reply<R>(self, name: &str, answer: Answer<R>, figures: &[&'static str]) -> Result<Response>
+    async fn reply<R>(self, name: &str, mut answer: Answer<R>, figures: &[&'static str]) -> Result<Response>
     where
         R: Serialize + ToSchema + Send + 'static,
     {
         let next = self.next(&answer);
         if !self.as_csv {
+            answer.notes.extend(self.notes);
             return Ok(answer::json(self.encoding, Paged { answer, next }));
         }
         let keys = Dimension::ALL.into_iter().filter(|&key| self.question.groups_by(key));
@@ -139,11 +146,16 @@ impl Asked {
             .await
             .map_err(anyhow::Error::from)?;
         let next = next.map(|next| [(LINK, format!("<{next}>; rel=\"next\""))]);
-        Ok((next, spreadsheet::download(name, csv)).into_response())
+        Ok((next, download::csv_headers(name), csv).into_response())
     }
 }
 
 fn csv(columns: &[&str], rows: &[impl Serialize]) -> Vec<u8> {
+    // Servers of one name come with their location, in a last column so that the others stay in place.
+    let has_location = |row| serde_json::to_value(row).is_ok_and(|row| row.get("location").is_some());
+    let adds_location =
+        columns.contains(&"server") && !columns.contains(&"location") && rows.iter().any(has_location);
+    let columns = [columns, adds_location.then_some("location").as_slice()].concat();
     let line = |row| {
         let row = serde_json::to_value(row).unwrap_or_default();
         Vec::from_iter(columns.iter().map(|&column| match &row[column] {
@@ -153,7 +165,7 @@ fn csv(columns: &[&str], rows: &[impl Serialize]) -> Vec<u8> {
         }))
     };
     let header = columns.iter().map(|&column| column.into()).collect();
-    spreadsheet::write([header].into_iter().chain(rows.iter().map(line)))
+    spreadsheet::write(Reader::Spreadsheet, [header].into_iter().chain(rows.iter().map(line)))
 }
 
 /// Queries and round-trip times, filtered and grouped
@@ -172,7 +184,7 @@ pub(super) async fn get_traffic(
     page: Page,
     headers: HeaderMap,
 ) -> Result<Response> {
-    let asked = Asked::new(page, &headers, &[])?;
+    let asked = Asked::new(&collector.store, page, &headers, &[]).await?;
     let answer = collector.store.traffic.answer(&asked.question).await?;
     asked.reply("traffic", answer, &TRAFFIC_FIGURES).await
 }
@@ -195,7 +207,7 @@ pub(super) async fn get_top_clients(
     if let Some(name) = ["group_by", "offset"].into_iter().find(|name| page.parameter(name).is_some()) {
         return Err(Error::invalid(name, "is not for this route; use /api/v1/traffic?group_by=client"));
     }
-    let mut asked = Asked::new(page, &headers, &[])?;
+    let mut asked = Asked::new(&collector.store, page, &headers, &[]).await?;
     asked.question.group_by = vec![Dimension::Client, Dimension::Asn, Dimension::Country];
     let limit = asked.page.parameter("limit").map_or(DEFAULT_TOP_CLIENTS, |_| asked.question.limit);
     let answer = collector.store.traffic.top_clients(&asked.question, limit).await?;
@@ -222,7 +234,7 @@ pub(super) async fn get_tallies(
 ) -> Result<Response> {
     let family = Family::deserialize(page.parameter("family").unwrap_or_default().into_deserializer())
         .map_err(|error: serde::de::value::Error| Error::invalid("family", error))?;
-    let asked = Asked::new(page, &headers, &["family", "label"])?;
+    let asked = Asked::new(&collector.store, page, &headers, &["family", "label"]).await?;
     let labels: Vec<_> =
         asked.page.pairs().filter(|(name, _)| *name == "label").map(|(_, label)| label).collect();
     let answer = collector.store.traffic.tallies(family, &labels, &asked.question).await?;

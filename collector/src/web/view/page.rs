@@ -10,8 +10,11 @@ use axum::http::request::Parts;
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
+use super::field::Field;
+use super::mistakes::{Mistake, label};
 use super::scope::RANGE_PARAMETERS;
-use super::{Table, link, spreadsheet};
+use super::{Table, download, link};
+use crate::time;
 use crate::traffic::MAX_LIMIT;
 use crate::web::guard::cookie;
 use crate::web::{App, Viewer, alerts};
@@ -19,17 +22,17 @@ use crate::{Error, Result};
 
 const NOTICE_COOKIE: &str = "catchment-notice";
 const MAX_NOTICE_CHARS: usize = 500;
-const DOWNLOAD_PARAMETER: &str = "csv";
-/// Each section's path and name, and whether it has a time range.
-const SECTIONS: [(&str, &str, bool); 8] = [
-    ("/", "Overview", true),
-    ("/explore", "Explore", true),
-    ("/analysis", "Analysis", true),
-    ("/alerts", "Alerts", false),
-    ("/events", "Events", false),
-    ("/fleet", "Fleet", false),
-    ("/collection", "Collection", false),
-    ("/access", "Access", false),
+pub(super) const DOWNLOAD_PARAMETER: &str = "csv";
+/// Each section's path and name.
+const SECTIONS: [(&str, &str); 8] = [
+    ("/", "Overview"),
+    ("/explore", "Explore"),
+    ("/analysis", "Analysis"),
+    ("/alerts", "Alerts"),
+    ("/events", "Events"),
+    ("/fleet", "Fleet"),
+    ("/collection", "Collection"),
+    ("/access", "Access"),
 ];
 
 /// The field `page` of every template that extends `layout.html`.
@@ -42,6 +45,8 @@ pub(in crate::web) struct Page {
     pub notice: Option<String>,
     pub path: String,
     pub parameters: Vec<(String, String)>,
+    /// The parameters that were refused, which are not among the others.
+    pub mistakes: Vec<Mistake>,
     /// The id of the table that was asked for as CSV, which fills `download` when it is printed.
     wanted_table: Option<String>,
     download: Arc<OnceLock<Vec<u8>>>,
@@ -86,6 +91,7 @@ impl Page {
             notice: notice.and_then(|bytes| String::from_utf8(bytes).ok()),
             path: head.uri.path().into(),
             parameters,
+            mistakes: head.extensions.get().cloned().unwrap_or_default(),
             wanted_table: wanted.pop().map(|(_, id)| id),
             download: Arc::default(),
         }
@@ -115,6 +121,48 @@ impl Page {
         self.parameters.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
+    /// The same with those that were refused.
+    pub(super) fn typed(&self) -> impl Iterator<Item = (&str, &str)> {
+        let refused =
+            self.mistakes.iter().flat_map(|own| own.typed.iter().map(|value| (&*own.name, &**value)));
+        self.pairs().chain(refused)
+    }
+
+    pub(super) fn mistake(&self, name: &str) -> Option<&Mistake> {
+        self.mistakes.iter().find(|mistake| mistake.name == name)
+    }
+
+    /// A field of a form that puts its input in the address. It holds what was typed, or else `default`.
+    pub fn field(&self, name: &str, default: impl ToString) -> Field {
+        let typed = self.typed().filter(|(own, _)| *own == name).last();
+        self.field_with(name, &typed.map_or_else(|| default.to_string(), |(_, value)| value.into()))
+    }
+
+    /// The same for a time, which is `at` unless another was refused.
+    pub fn time_field(&self, name: &str, at: i64) -> Field {
+        let at = match self.mistake(name).and_then(|mistake| mistake.typed.last()) {
+            None => at,
+            Some(typed) => match time::parse(typed) {
+                Ok(typed) => typed,
+                // A browser empties a field for times that holds anything else.
+                Err(_) => return self.field_with(name, typed).required(),
+            },
+        };
+        let value = time::date_time(at).format("%Y-%m-%dT%H:%M").to_string();
+        self.field_with(name, &value).attribute("type", "datetime-local").required()
+    }
+
+    pub(super) fn field_with(&self, name: &str, value: &str) -> Field {
+        let error = self.mistake(name).map(|mistake| mistake.message.clone());
+        Field { name: name.into(), label: label(name).into(), value: value.into(), error, ..Field::default() }
+    }
+
+    /// Another page with this one's time range. Every tab passes it on, so that a zoom outlasts a visit to
+    /// a page that has no use for it.
+    fn link_in_range(&self, path: &str) -> String {
+        link(path, self.pairs().filter(|(name, _)| RANGE_PARAMETERS.contains(name)))
+    }
+
     /// This page with one parameter replaced, or removed if `value` is empty.
     pub fn link_with(&self, name: &str, value: &str) -> String {
         let others = self.pairs().filter(|(own, _)| *own != name);
@@ -123,7 +171,7 @@ impl Page {
 
     /// A link of the sub-navigation.
     pub fn tab(&self, path: &str, label: &str) -> Tab {
-        Tab { href: path.into(), label: label.into(), current: self.path == path, count: 0 }
+        Tab { href: self.link_in_range(path), label: label.into(), current: self.path == path, count: 0 }
     }
 
     pub fn navigation(&self) -> [Tab; SECTIONS.len()] {
@@ -133,8 +181,8 @@ impl Page {
         let section = SECTIONS.iter().map(|(path, ..)| *path).find(|path| holds(path));
         // The drill-down pages belong to the overview.
         let section = section.or(self.viewer.as_ref().map(|_| "/"));
-        SECTIONS.map(|(path, label, has_range)| Tab {
-            href: link(path, self.pairs().filter(|(name, _)| has_range && RANGE_PARAMETERS.contains(name))),
+        SECTIONS.map(|(path, label)| Tab {
+            href: self.link_in_range(path),
             label: label.into(),
             current: section == Some(path),
             count: if path == "/alerts" { self.firing_count } else { 0 },
@@ -166,7 +214,8 @@ impl Page {
         let html = template.render().map_err(anyhow::Error::from)?;
         if let Some(id) = &self.wanted_table {
             let missing = || Error::NotFound(format!("this page has no table {id:?}; use its CSV link"));
-            return Ok(spreadsheet::download(id, self.download.get().ok_or_else(missing)?.clone()));
+            let csv = self.download.get().ok_or_else(missing)?.clone();
+            return Ok((download::csv_headers(id), csv).into_response());
         }
         let shown =
             self.notice.as_ref().map(|_| [(SET_COOKIE, format!("{NOTICE_COOKIE}=; Path=/; Max-Age=0"))]);

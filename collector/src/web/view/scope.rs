@@ -1,20 +1,19 @@
 //! The time range and the filters of a page, which live in its URL.
 
-use askama::Template;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 
 use super::page::Tab;
 use super::{Cell, Page, format, link};
-
+use crate::analysis::known;
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
 use crate::traffic::{Dimension, Filter, Question, TrafficRow};
 use crate::web::App;
 use crate::{Error, Result};
 
 pub(super) const RANGE_PARAMETERS: [&str; 3] = ["range", "from", "to"];
-const ALL_DATA: &str = "all";
-const PRESETS: [(&str, i64); 6] = [
+pub(super) const ALL_DATA: &str = "all";
+pub(super) const PRESETS: [(&str, i64); 6] = [
     ("15m", 15 * MINUTE_S),
     ("1h", HOUR_S),
     ("6h", 6 * HOUR_S),
@@ -41,7 +40,9 @@ pub(in crate::web) struct Scope {
     pub extent: Option<(i64, i64)>,
     /// `None` for a range of fixed times.
     pub preset: Option<String>,
-    page: Page,
+    /// Which of the filter's names do not exist, for `view/unknown.html`.
+    pub notes: Vec<String>,
+    pub(super) page: Page,
 }
 
 impl FromRequestParts<App> for Scope {
@@ -49,15 +50,26 @@ impl FromRequestParts<App> for Scope {
 
     async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self> {
         let default = if app.site.open_on_all_data { ALL_DATA } else { "1h" };
-        Self::new(Page::new(app, head), default, app.collector.store.traffic.extent().await?)
+        Self::read(app, Page::new(app, head), default).await
     }
 }
 
-fn is_filter(name: &str) -> bool {
+pub(super) fn is_filter(name: &str) -> bool {
     Dimension::ALL.iter().any(|&dimension| dimension != Dimension::Time && dimension.name() == name)
 }
 
 impl Scope {
+    /// For a page that shows everything until it is given a range.
+    pub async fn unbounded(app: &App, page: &Page) -> Result<Self> {
+        Self::read(app, page.clone(), ALL_DATA).await
+    }
+
+    async fn read(app: &App, page: Page, default: &str) -> Result<Self> {
+        let store = &app.collector.store;
+        let scope = Self::new(page, default, store.traffic.extent().await?)?;
+        Ok(Self { notes: known::notes(store, &scope.filter).await?, ..scope })
+    }
+
     fn new(page: Page, default: &str, extent: Option<(i64, i64)>) -> Result<Self> {
         let asked = Question::from_parameters(
             page.pairs().filter(|(name, _)| is_filter(name) || ["from", "to"].contains(name)),
@@ -74,8 +86,8 @@ impl Scope {
             Some(name) => {
                 let known = PRESETS.iter().find(|(own, _)| *own == name);
                 let names = || PRESETS.map(|(name, _)| name).join(", ");
-                let (_, length_s) =
-                    known.ok_or_else(|| Error::invalid("range", format!("must be {} or all", names())))?;
+                let (_, length_s) = known
+                    .ok_or_else(|| Error::invalid("range", format!("{name:?} is not {} or all", names())))?;
                 let to = time::ceil(now, MINUTE_S);
                 // A long range starts on a whole step, which spares reading its first minutes one by one.
                 (time::floor(to - length_s, step_s(*length_s, MAX_STEPS)), to)
@@ -83,7 +95,31 @@ impl Scope {
         };
         let from = time::floor(from.clamp(0, LATEST), MINUTE_S);
         let to = time::ceil(to.clamp(0, LATEST), MINUTE_S).max(from + MINUTE_S);
-        Ok(Self { from, to, filter: asked.filter, extent, preset: preset.map(String::from), page })
+        Ok(Self {
+            from,
+            to,
+            filter: asked.filter,
+            extent,
+            preset: preset.map(String::from),
+            notes: Vec::new(),
+            page,
+        })
+    }
+
+    /// This scope up to `to`, and its page, with links that ask for the same minutes whenever they are followed.
+    pub fn pinned(&self, page: &Page, to: i64) -> (Self, Page) {
+        let mut page = page.clone();
+        page.parameters.retain(|(name, _)| !RANGE_PARAMETERS.contains(&name.as_str()));
+        page.parameters
+            .extend([("from", self.from), ("to", to)].map(|(name, at)| (name.into(), time::rfc3339(at))));
+        (Self { to, ..self.clone() }, page)
+    }
+
+    /// The ends of the range that were chosen, where the others are those of the stored traffic.
+    pub fn chosen_ends(&self) -> (Option<i64>, Option<i64>) {
+        let is_recent = self.preset.as_deref().is_some_and(|preset| preset != ALL_DATA);
+        let has = |name| self.page.parameter(name).is_some();
+        ((is_recent || has("from")).then_some(self.from), has("to").then_some(self.to))
     }
 
     /// The total of the range, filtered. Refine it with `by` and `top`.
@@ -147,7 +183,10 @@ impl Scope {
         match dimension {
             Dimension::Time => row.time.map_or_else(Cell::none, Cell::time),
             Dimension::Location => known(row.location.as_deref()),
-            Dimension::Server => known(row.server.as_deref()),
+            Dimension::Server => match (&row.location, &row.server) {
+                (Some(location), Some(server)) => self.server_cell(location, server),
+                (_, server) => known(server.as_deref()),
+            },
             Dimension::Anycast => known(row.anycast.as_deref()),
             Dimension::Service => known(row.service.as_deref()),
             Dimension::IpVersion => {
@@ -168,6 +207,16 @@ impl Scope {
         }
     }
 
+    /// Its link names the location too, since another one may have a server of this name.
+    pub fn server_cell(&self, location: &str, server: &str) -> Cell {
+        if server.is_empty() {
+            return Cell::text("No server kept").csv("").class("muted");
+        }
+        Cell::text(server)
+            .link(self.link_with("/", &[("location", location), ("server", server)]))
+            .class("name")
+    }
+
     pub fn asn_cell(&self, asn: i64, name: Option<&str>) -> Cell {
         Cell::text(format::asn(asn))
             .detail(name.unwrap_or_default())
@@ -181,47 +230,9 @@ impl Scope {
             .link(self.drill_down(Dimension::Country, code))
             .class("clip")
     }
-
-    /// The controls for the range and the filters. They keep the page's own parameters.
-    pub fn picker(&self) -> Picker<'_> {
-        let page = &self.page;
-        let unpaged = || page.pairs().filter(|(name, _)| *name != "offset");
-        let not_range = || unpaged().filter(|(name, _)| !RANGE_PARAMETERS.contains(name));
-        let preset = |name: &'static str| Tab {
-            href: link(&page.path, not_range().chain([("range", name)])),
-            label: if name == ALL_DATA { "All".into() } else { name.into() },
-            current: self.preset.as_deref() == Some(name),
-            count: 0,
-        };
-        let chip = |pair| (pair, link(&page.path, unpaged().filter(|other| *other != pair)));
-        Picker {
-            scope: self,
-            presets: PRESETS.iter().map(|(name, _)| *name).chain([ALL_DATA]).map(preset).collect(),
-            chips: page.pairs().filter(|(name, _)| is_filter(name)).map(chip).collect(),
-            kept_with_range: not_range().collect(),
-            kept_with_filter: unpaged().collect(),
-        }
-    }
 }
 
 fn step_s(length_s: i64, max_steps: i64) -> i64 {
     let fitting = STEPS_S.into_iter().find(|step_s| length_s / step_s <= max_steps);
     fitting.unwrap_or_else(|| time::ceil(length_s / max_steps, DAY_S))
-}
-
-#[derive(Template)]
-#[template(path = "view/picker.html")]
-pub(in crate::web) struct Picker<'a> {
-    scope: &'a Scope,
-    presets: Vec<Tab>,
-    /// Each filter, and the link that removes it.
-    chips: Vec<((&'a str, &'a str), String)>,
-    kept_with_range: Vec<(&'a str, &'a str)>,
-    kept_with_filter: Vec<(&'a str, &'a str)>,
-}
-
-impl Picker<'_> {
-    fn input_value(&self, at: &i64) -> String {
-        time::date_time(*at).format("%Y-%m-%dT%H:%M").to_string()
-    }
 }

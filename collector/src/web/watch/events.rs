@@ -1,16 +1,13 @@
 //! The page of what happened to the fleet.
 
-use std::sync::Arc;
-
 use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
 use crate::control::events::EventFilter;
-use crate::traffic::Question;
-use crate::web::view::link;
-use crate::web::{Cell, Page, Table, Tone, format};
-use crate::{Collector, Error, Result};
+use crate::traffic::Dimension;
+use crate::web::{App, Cell, Page, Scope, Table, Tone, format};
+use crate::{Error, Result};
 
 const SHOWN: usize = 100;
 
@@ -18,13 +15,14 @@ const SHOWN: usize = 100;
 #[template(path = "watch/events.html")]
 struct Events<'a> {
     page: &'a Page,
+    scope: &'a Scope,
     locations: Vec<String>,
     table: Table,
 }
 
-pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let Question { from, to, .. } =
-        Question::from_parameters(page.pairs().filter(|(name, _)| ["from", "to"].contains(name)))?;
+pub(super) async fn show(State(app): State<App>, page: Page) -> Result<Response> {
+    let (collector, scope) = (&app.collector, Scope::unbounded(&app, &page).await?);
+    let (from, to) = scope.chosen_ends();
     let before_id = page
         .parameter("before")
         .map(str::parse)
@@ -40,13 +38,20 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
 
     let mut table = page
         .table("events", "Newest first", &["Time (UTC)", "Event", "Location", "Server", "What happened"])
-        .empty("Nothing has happened. Failed pulls, restarts, gaps and alerts will show here.");
+        .empty(if page.parameters.is_empty() {
+            "Nothing has happened. Failed pulls, restarts, gaps and alerts will show here."
+        } else {
+            "No event matches. Widen the range, or remove a filter."
+        });
+    if page.is_download() {
+        table = table.out_of(events.len());
+    }
     if let Some(older) = events.get(limit) {
         table = table.more("Older", page.link_with("before", &(older.id + 1).to_string()));
     }
     for event in events.into_iter().take(limit) {
         let location =
-            |name: String| Cell::text(&name).link(link("/location", [("location", &*name)])).class("name");
+            |name: String| Cell::text(&name).link(scope.drill_down(Dimension::Location, &name)).class("name");
         table.row([
             Cell::time(event.at),
             Cell::badge(format::sentence(&event.kind), tone(&event.kind))
@@ -59,7 +64,7 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
     }
     let mut locations = Vec::from_iter(collector.store.traffic.catalog().await?.locations.into_values());
     locations.sort();
-    page.render(&Events { page: &page, locations, table })
+    page.render(&Events { page: &page, scope: &scope, locations, table })
 }
 
 fn tone(kind: &str) -> Tone {

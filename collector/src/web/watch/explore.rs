@@ -1,17 +1,17 @@
 //! Any grouping of the traffic, as `/api/v1/traffic` answers it.
 
-use std::sync::Arc;
-
 use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
 use super::history::{History, MAX_LINES, rate_chart};
+use super::roster::Roster;
+use super::whole_of;
 use crate::storage::Storage;
 use crate::traffic::{Answer, Dimension, Filter, Question, TrafficRow};
 use crate::web::view::link;
-use crate::web::{Cell, Chart, Page, Scope, Table, format};
-use crate::{Collector, Result, time};
+use crate::web::{App, Cell, Chart, Moment, Page, Scope, Table, format};
+use crate::{Result, time};
 
 const SHOWN: usize = 50;
 
@@ -45,7 +45,8 @@ fn heading(key: Dimension) -> &'static str {
 }
 
 pub(super) async fn show(
-    State(collector): State<Arc<Collector>>,
+    State(app): State<App>,
+    Moment(store): Moment,
     page: Page,
     scope: Scope,
 ) -> Result<Response> {
@@ -58,22 +59,35 @@ pub(super) async fn show(
     }
     let limit = page.row_limit("traffic", SHOWN);
     let offset = if limit == SHOWN { own.offset } else { 0 };
-    let question = Question { limit, offset, percentiles: own.percentiles, ..scope.over_time(&[]).by(&keys) };
-    let total = scope.question();
-    let (answer, total) =
-        tokio::try_join!(collector.store.traffic.answer(&question), collector.store.traffic.answer(&total))?;
+    let roster = Roster::read(&app, &store).await?;
+    let (pinned, pinned_page) = scope.pinned(&page, steady_end(&scope, &roster));
+    let question =
+        Question { limit, offset, percentiles: own.percentiles, ..pinned.over_time(&[]).by(&keys) };
+    let answer = store.traffic.answer(&question).await?;
+    let (whole, chart) = tokio::try_join!(
+        whole_of(&store, &question, &answer),
+        chart(&store, &roster, &scope, &keys, &answer.rows)
+    )?;
 
-    let at = |offset: usize| page.link_with("offset", &offset.to_string());
+    let at = |offset: usize| pinned_page.link_with("offset", &offset.to_string());
     page.render(&Explore {
         page: &page,
         scope: &scope,
         question: &question,
-        chart: chart(&collector.store, &scope, &keys, &answer.rows).await?,
-        table: table(&page, &scope, &question, &answer, total.rows.first().map_or(0, |row| row.queries)),
+        chart,
+        table: table(&pinned_page, &scope, &question, &answer, &whole),
         previous: (offset > 0).then(|| at(offset.saturating_sub(SHOWN))),
         next: answer.next_offset.map(at),
-        api_link: api_link(&page, &scope, &question),
+        api_link: api_link(&page, &pinned, &question),
     })
+}
+
+/// The end of the range less the minutes that are still arriving, which would reorder the rows between one
+/// page of them and the next.
+fn steady_end(scope: &Scope, roster: &Roster) -> i64 {
+    let delivered = roster.delivered_until().or(scope.extent.map(|(_, last)| last));
+    let is_open = scope.to > roster.settled;
+    delivered.filter(|&end| is_open && end > scope.from).map_or(scope.to, |end| end.min(scope.to))
 }
 
 fn table(
@@ -81,7 +95,7 @@ fn table(
     scope: &Scope,
     question: &Question,
     answer: &Answer<TrafficRow>,
-    queries: u64,
+    whole: &TrafficRow,
 ) -> Table {
     let mut columns = Vec::from_iter(question.group_by.iter().map(|&key| heading(key)));
     columns.extend([
@@ -103,12 +117,14 @@ fn table(
     };
     let mut table = page
         .table("traffic", &title, &columns)
+        .about(format::range(answer.from.timestamp(), answer.to.timestamp()))
+        .out_of(answer.total_rows)
         .notes(&answer.notes)
         .empty("No traffic matches. Widen the range, or remove a filter.");
-    for row in &answer.rows {
+    let figures = |row: &TrafficRow| {
         let figures = [
             Cell::count(row.queries),
-            Cell::bar(row.queries as f64 / queries as f64),
+            Cell::bar(row.queries as f64 / whole.queries as f64),
             Cell::share(row.tcp_queries as f64 / row.queries as f64),
             Cell::rtt(row.rtt_weighted_ms),
             Cell::share(row.rtt_coverage),
@@ -116,15 +132,26 @@ fn table(
             Cell::count(row.rtt_samples),
         ];
         let percentiles = [row.rtt_p50_ms, row.rtt_p90_ms].into_iter().flatten().map(Cell::rtt);
-        table
-            .row(question.group_by.iter().map(|&key| scope.cell(key, row)).chain(figures).chain(percentiles));
+        figures.into_iter().chain(percentiles)
+    };
+    for row in &answer.rows {
+        let keys = question.group_by.iter().map(|&key| match (key, &row.location) {
+            // The answer names the location unasked only to tell two servers apart.
+            (Dimension::Server, Some(location)) if !question.groups_by(Dimension::Location) => {
+                scope.cell(key, row).detail(format!("at {location}"))
+            }
+            _ => scope.cell(key, row),
+        });
+        table.row(keys.chain(figures(row)));
     }
-    table
+    let blanks = question.group_by.iter().skip(1).map(|_| Cell::text(""));
+    table.total([Cell::text("Total")].into_iter().chain(blanks).chain(figures(whole)))
 }
 
 /// The history of the first key. Of keys with many values, only those at the top of the table are asked for.
 async fn chart(
     store: &Storage,
+    roster: &Roster,
     scope: &Scope,
     keys: &[Dimension],
     rows: &[TrafficRow],
@@ -156,7 +183,7 @@ async fn chart(
             _ => question.filter.client = leaders.client,
         }
     }
-    let history = History::ask(store, &question).await?;
+    let history = History::ask(store, roster, &question).await?;
     let timeline = history.timeline();
     let title = format!("Queries a second by {}", heading(key).to_lowercase().replace("ip ", "IP "));
     let mut notes = history.notes(&timeline);

@@ -8,15 +8,13 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::of_places;
+use super::roster::Roster;
 use crate::Result;
 use crate::model::Family;
 use crate::pull::{LocationStatus, ServerStatus};
-use crate::time::{self, MINUTE_S};
+use crate::storage::Storage;
 use crate::traffic::{Dimension, Question, TallyRow};
-use crate::web::{App, format};
-
-/// Beyond the pull frequency, a server whose newest window is this old has stopped delivering.
-const SILENT_AFTER_S: i64 = 3 * MINUTE_S;
+use crate::web::format;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -55,20 +53,21 @@ pub(in crate::web) struct ServerHealth {
 }
 
 /// The servers that a question is about, the worst first, with their counts over its range.
-pub(in crate::web) async fn server_health(app: &App, question: &Question) -> Result<Vec<ServerHealth>> {
-    let (store, filter) = (&app.collector.store, &question.filter);
+pub(in crate::web) async fn server_health(
+    store: &Storage,
+    roster: &Roster,
+    question: &Question,
+) -> Result<Vec<ServerHealth>> {
+    let filter = &question.filter;
     let by_server = of_places(question).by(&[Dimension::Location, Dimension::Server]);
     let counts = store.traffic.tallies(Family::Health, &[], &by_server).await?;
-    let schedule = store.control.schedule().await?;
-    // A replayed capture ends, and that is no fault.
-    let due =
-        (!app.site.open_on_all_data).then(|| time::now() - SILENT_AFTER_S - i64::from(schedule.frequency_s));
-    let pulled = if schedule.running { app.collector.puller.status() } else { Vec::new() };
+    let was_pulled = |location: &&LocationStatus| roster.is_collecting && location.pulls > 0;
+    let pulled = Vec::from_iter(roster.locations.iter().filter(was_pulled).cloned());
 
     let wanted = |names: &[String], name: Option<&String>| {
         names.is_empty() || name.is_none_or(|name| names.contains(name))
     };
-    let mut servers = assess(counts.rows, &pulled, due);
+    let mut servers = assess(counts.rows, &pulled, roster.due);
     servers.retain(|own| {
         wanted(&filter.location, Some(&own.location)) && wanted(&filter.server, own.server.as_ref())
     });
@@ -87,7 +86,7 @@ fn assess(counts: Vec<TallyRow>, pulled: &[LocationStatus], due: Option<i64>) ->
         for name in location.servers.keys() {
             servers.entry((location.name.clone(), Some(name.clone()))).or_default();
         }
-        if !servers.keys().any(|(own, _)| *own == location.name) && location.error.is_some() {
+        if location.servers.is_empty() && location.error.is_some() {
             servers.entry((location.name.clone(), None)).or_default();
         }
     }
@@ -128,7 +127,7 @@ impl ServerHealth {
 
     fn judge_link(&mut self, location: &LocationStatus, due: Option<i64>) {
         let server = self.server.as_ref().and_then(|name| location.servers.get(name));
-        if server.is_none() && location.last_success.is_some() {
+        if server.is_none() && self.server.is_some() {
             return;
         }
         let unheard = ServerStatus::default();
@@ -178,6 +177,7 @@ impl ServerHealth {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::time;
 
     #[test]
     fn servers_are_judged_by_link_and_capture_and_the_worst_come_first() {

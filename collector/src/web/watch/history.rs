@@ -1,71 +1,69 @@
 //! Traffic over time, split by one key at a time into the lines of a chart.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
-use super::timeline::{Line, Timeline, grouped};
+use super::roster::{Roster, Server, server_of};
+use super::timeline::{Expected, Line, Timeline, grouped};
 use super::{of_places, places};
 use crate::Result;
 use crate::model::{Family, Sums};
 use crate::storage::Storage;
-use crate::time::{self, MINUTE_S};
+use crate::time::MINUTE_S;
 use crate::traffic::{Answer, Dimension, Question, TallyRow, TrafficRow};
 use crate::web::{Chart, Unit, format};
 
 /// The theme has this many colours, and a grey for the rest.
 pub(super) const MAX_LINES: usize = 8;
-/// How long after its minute a window may take to be sealed and pulled, beyond the pull frequency.
-const DELIVERY_S: i64 = 30;
+/// A note names no more servers than this.
+const MAX_NAMED: usize = 12;
 
 type NamedLine = (String, Line);
 
-pub(super) struct History {
+pub(in crate::web) struct History {
     pub traffic: Answer<TrafficRow>,
     observed: Answer<TallyRow>,
-    settled: i64,
+    expected: Expected,
     /// Whole servers are shown, so one without queries is worth a line at zero.
     shows_idle_places: bool,
 }
 
 impl History {
-    /// `question` is by time, location and any other keys.
-    pub async fn ask(store: &Storage, question: &Question) -> Result<Self> {
-        let now = time::now();
-        let settled = now - MINUTE_S - DELIVERY_S - i64::from(store.control.schedule().await?.frequency_s);
+    /// `question` is by time, location and any other keys. `store` is at one moment, or a window that is
+    /// stored between two answers would skew a rate.
+    pub async fn ask(store: &Storage, roster: &Roster, question: &Question) -> Result<Self> {
         let by_server = of_places(question).by(&[Dimension::Time, Dimension::Location, Dimension::Server]);
-        let observe =
-            async |question| store.traffic.tallies(Family::Health, &["observed_ms"], question).await;
-        let both = async || tokio::try_join!(store.traffic.answer(question), observe(&by_server));
-
-        // A window that is stored between the two answers would be in one of them only, and skew a rate.
-        let recent_parts = async || store.traffic.part_ids(settled, i64::MAX).await;
-        let before = recent_parts().await?;
-        let (mut traffic, mut observed) = both().await?;
-        if recent_parts().await? != before {
-            (traffic, observed) = both().await?;
-        }
+        let (traffic, mut observed) =
+            tokio::try_join!(store.traffic.answer(question), observe(store, &by_server))?;
         // Client detail is kept more coarsely than the rest, and the two must have the same steps.
         let (from, to) = (Some(traffic.from.timestamp()), Some(traffic.to.timestamp()));
-        let like_traffic = Question { from, to, step_s: traffic.step_s, ..by_server.clone() };
         if (observed.from, observed.to, observed.step_s) != (traffic.from, traffic.to, traffic.step_s) {
-            observed = observe(&like_traffic).await?;
+            observed =
+                observe(store, &Question { from, to, step_s: traffic.step_s, ..by_server.clone() }).await?;
         }
+        let outside =
+            |from, to| Question { from, to, ..by_server.by(&[Dimension::Location, Dimension::Server]) };
+        let (before, after) = (outside(None, from), outside(to, None));
+        let (earlier, mut later) = tokio::try_join!(servers(store, &before), servers(store, &after))?;
+        later.extend(roster.servers());
         Ok(Self {
             traffic,
             observed,
-            settled,
+            expected: Expected {
+                earlier,
+                later,
+                failing: roster.failing(),
+                settled: roster.settled,
+                now: roster.now,
+            },
             shows_idle_places: places(&question.filter) == question.filter,
         })
     }
 
     pub fn timeline(&self) -> Timeline<'_> {
         let Answer { from, to, step_s, .. } = &self.traffic;
-        Timeline::new(
-            from.timestamp(),
-            to.timestamp(),
-            step_s.unwrap_or(MINUTE_S),
-            &self.observed.rows,
-            self.settled,
-        )
+        let range = from.timestamp()..to.timestamp();
+        Timeline::new(range, step_s.unwrap_or(MINUTE_S), &self.observed.rows, &self.expected)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -73,20 +71,24 @@ impl History {
     }
 
     /// A line for each value of a key, the busiest first. `anycast` also stands in for the IP version.
-    pub fn split<'a>(&'a self, timeline: &Timeline<'a>, key: Dimension) -> Vec<NamedLine> {
+    pub(super) fn split<'a>(&'a self, timeline: &Timeline<'a>, key: Dimension) -> Vec<NamedLine> {
+        let servers = timeline.server_names();
         let name_of = |(location, server): (&str, Option<&str>)| match key {
             Dimension::Location => Some(location.to_owned()),
-            Dimension::Server => server.map(String::from),
+            Dimension::Server => servers.get(&(location, server?)).cloned(),
             _ => None,
         };
-        let mut groups = grouped(&self.traffic.rows, |row| label(row, key));
+        let mut groups = grouped(&self.traffic.rows, |row| {
+            let place = (row.location.as_deref().unwrap_or_default(), row.server.as_deref());
+            name_of(place).unwrap_or_else(|| label(row, key))
+        });
         for name in timeline.places().filter(|_| self.shows_idle_places).filter_map(name_of) {
             groups.entry(name).or_default();
         }
         let mut lines = Vec::from_iter(groups.into_iter().map(|(name, rows)| {
-            let line = timeline.line(rows, |(location, server)| match key {
-                Dimension::Location => server.is_none() && location == name,
-                Dimension::Server => server == Some(&name),
+            let line = timeline.line(rows, |place @ (_, server)| match key {
+                Dimension::Server => name_of(place).is_some_and(|own| own == name),
+                Dimension::Location => place == (&name, None),
                 _ => server.is_none(),
             });
             (name, line)
@@ -97,15 +99,22 @@ impl History {
 
     /// The answer's own notes, and a word on gaps.
     pub fn notes(&self, timeline: &Timeline<'_>) -> Vec<String> {
-        let servers = Vec::from_iter(timeline.gaps().servers);
-        let named = match servers.len() {
-            0 => return self.traffic.notes.clone(),
-            1..=4 => servers.join(", "),
-            count => format!("{} and {} more", servers[..3].join(", "), count - 3),
-        };
+        let named = format::some_of(timeline.gaps().servers, MAX_NAMED);
+        if named.is_empty() {
+            return self.traffic.notes.clone();
+        }
         let gaps = format!("Hatched where {named} went unwatched. Sums lack any traffic there.");
         [&self.traffic.notes[..], &[gaps]].concat()
     }
+}
+
+async fn observe(store: &Storage, question: &Question) -> Result<Answer<TallyRow>> {
+    store.traffic.tallies(Family::Health, &["observed_ms"], question).await
+}
+
+/// Those that were watched at any time of a question's range.
+async fn servers(store: &Storage, question: &Question) -> Result<BTreeSet<Server>> {
+    Ok(observe(store, question).await?.rows.into_iter().map(server_of).collect())
 }
 
 /// A row's value of one key, as a legend shows it.
@@ -113,7 +122,7 @@ pub(super) fn label(row: &TrafficRow, key: Dimension) -> String {
     let text = match key {
         Dimension::Time => None,
         Dimension::Location => row.location.clone(),
-        Dimension::Server => row.server.clone(),
+        Dimension::Server => row.server.clone().filter(|name| !name.is_empty()),
         Dimension::Anycast => row.anycast.clone(),
         Dimension::Service => row.service.clone(),
         Dimension::IpVersion => ip_version(row).map(|version| format!("IPv{version}")),

@@ -7,15 +7,22 @@ mod history;
 mod messages;
 mod origins;
 mod overview;
+mod roster;
 mod servers;
 mod timeline;
 
 use axum::Router;
+use axum::middleware::from_fn;
 use axum::routing::get;
 
 pub(super) use self::health::{ServerHealth, server_health};
+pub(super) use self::history::History;
+pub(super) use self::roster::Roster;
 use super::App;
-use crate::traffic::{Filter, Question};
+use super::view::mistakes::keep_page;
+use crate::Result;
+use crate::storage::Storage;
+use crate::traffic::{Answer, Filter, Question, TrafficRow};
 
 pub(super) fn pages() -> Router<App> {
     Router::new()
@@ -28,6 +35,7 @@ pub(super) fn pages() -> Router<App> {
         .route("/servers", get(servers::show))
         .route("/explore", get(explore::show))
         .route("/events", get(events::show))
+        .route_layer(from_fn(keep_page))
 }
 
 /// The part of a filter that the servers' own counts can follow.
@@ -44,4 +52,12 @@ fn of_places(question: &Question) -> Question {
         filter: places(&question.filter),
         ..Question::default()
     }
+}
+
+/// All the traffic that an answer's rows are shares of. It is asked for the answer's own range, which is
+/// wider than the question's where detail is kept coarsely.
+async fn whole_of(store: &Storage, question: &Question, answer: &Answer<TrafficRow>) -> Result<TrafficRow> {
+    let range = Question::between(answer.from.timestamp(), answer.to.timestamp());
+    let whole = Question { filter: question.filter.clone(), percentiles: question.percentiles, ..range };
+    Ok(store.traffic.answer(&whole).await?.rows.pop().unwrap_or_default())
 }

@@ -1,4 +1,4 @@
-//! Who is asking: the busiest networks, countries and clients.
+//! Who is asking: the busiest networks, countries and clients, and the servers that answer one of them.
 
 use std::sync::Arc;
 
@@ -6,16 +6,18 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
-use crate::enrich::DatabaseStatus;
+use super::whole_of;
+use crate::enrich::{AddressDatabases, DatabaseStatus};
 use crate::model::Fields;
 use crate::storage::Storage;
 use crate::time::{HOUR_S, date_time};
 use crate::traffic::{Answer, Dimension, Filter, TrafficRow};
-use crate::web::{Cell, Page, Scope, Table};
+use crate::web::{Cell, Moment, Page, Scope, Table};
 use crate::{Collector, Result};
 
 pub(super) const PANEL_PATH: &str = "/busiest";
 const SHOWN: usize = 10;
+const SERVERS_SHOWN: usize = 30;
 const LONGEST_QUICK_RANGE_S: i64 = 3 * HOUR_S;
 const NO_ASN_DATABASE: &str = "Networks need an address database. Download DB-IP ASN Lite or GeoLite2 ASN as .mmdb, \
                                and start the collector with --asn-db FILE.";
@@ -25,6 +27,8 @@ const NO_COUNTRY_DATABASE: &str = "Countries need an address database. Download 
 #[derive(Template)]
 #[template(path = "watch/origins.html")]
 pub(super) struct Origins {
+    /// On the page of a client, a network or a place.
+    servers: Option<Table>,
     /// Networks and countries, but for one that the filter has narrowed to a single row.
     rankings: Vec<Table>,
     clients: Table,
@@ -43,16 +47,22 @@ fn needs_client_detail(Filter { server, anycast, ip_version, .. }: &Filter) -> b
 
 pub(super) async fn panel(
     State(collector): State<Arc<Collector>>,
+    Moment(store): Moment,
     page: Page,
     scope: Scope,
 ) -> Result<Response> {
-    page.render(&Origins::ask(&collector, &page, &scope).await?)
+    page.render(&Origins::ask(&store, &collector.databases, &page, &scope).await?)
 }
 
 impl Origins {
-    pub async fn ask(collector: &Collector, page: &Page, scope: &Scope) -> Result<Self> {
-        let (store, mut question, filter) = (&collector.store, scope.question(), &scope.filter);
-        let cut = quick_start(store, page, scope).await?;
+    pub async fn ask(
+        store: &Storage,
+        databases: &AddressDatabases,
+        page: &Page,
+        scope: &Scope,
+    ) -> Result<Self> {
+        let (mut question, filter) = (scope.question(), &scope.filter);
+        let cut = if needs_client_detail(filter) { quick_start(store, page, scope).await? } else { None };
         question.from = cut.or(question.from);
         let by_network = filter.client.is_empty() && filter.asn.len() != 1;
         let by_country = filter.client.is_empty() && filter.country.len() != 1;
@@ -62,40 +72,75 @@ impl Origins {
         };
         let networks = top("networks", Dimension::Asn, by_network);
         let countries = top("countries", Dimension::Country, by_country);
-        let ([total, networks, countries], clients) = tokio::try_join!(
+        let ([total, networks, countries], clients, servers) = tokio::try_join!(
             store.traffic.answer_together([&question, &networks, &countries]),
             store.traffic.top_clients(&question, page.row_limit("clients", SHOWN)),
+            answering_servers(store, page, scope),
         )?;
         let (networks, countries) = (by_network.then_some(networks), by_country.then_some(countries));
         let ranking = Ranking { page, scope, cut, queries: total.rows.first().map_or(0, |row| row.queries) };
 
-        let databases = collector.databases.status();
+        let databases = databases.status();
         let advice = |ranges: fn(&DatabaseStatus) -> usize, advice| {
             databases.iter().all(|own| ranges(own) == 0).then_some(advice)
         };
         let networks = networks.map(|answer| {
             let advice = advice(|own| own.asn_ranges, NO_ASN_DATABASE)
                 .filter(|_| answer.rows.iter().all(|row| row.asn == Some(-1)));
-            ranking.table("networks", &[(Dimension::Asn, "Network")], &answer, advice)
+            ranking.table("networks", "Top networks", &[(Dimension::Asn, "Network")], &answer, advice)
         });
         let countries = countries.map(|answer| {
             let advice = advice(|own| own.country_ranges, NO_COUNTRY_DATABASE)
                 .filter(|_| answer.rows.iter().all(|row| row.country == Some(None)));
-            ranking.table("countries", &[(Dimension::Country, "Country")], &answer, advice)
+            ranking.table("countries", "Top countries", &[(Dimension::Country, "Country")], &answer, advice)
         });
         let keys =
             [(Dimension::Client, "Client"), (Dimension::Asn, "Network"), (Dimension::Country, "Country")];
+        let of_clients = match (clients.from, clients.to) == (total.from, total.to) {
+            true => ranking.queries,
+            false => whole_of(store, &question, &clients).await?.queries,
+        };
         Ok(Self {
+            servers,
             rankings: networks.into_iter().chain(countries).collect(),
-            clients: ranking.table("clients", &keys, &clients, None),
+            clients: Ranking { queries: of_clients, ..ranking }.table(
+                "clients",
+                "Top clients",
+                &keys,
+                &clients,
+                None,
+            ),
         })
     }
+}
+
+/// `None` unless the filter picks clients, since the overview has a table of whole servers.
+async fn answering_servers(store: &Storage, page: &Page, scope: &Scope) -> Result<Option<Table>> {
+    if scope.filter.client.is_empty() && !scope.filter.is_by_network() {
+        return Ok(None);
+    }
+    let (keys, cut) = ([Dimension::Server, Dimension::Location], quick_start(store, page, scope).await?);
+    let mut question = scope.question().by(&keys).top(page.row_limit("answering", SERVERS_SHOWN));
+    question.from = cut.or(question.from);
+    let answer = store.traffic.answer(&question).await?;
+    let queries = match answer.next_offset {
+        None => answer.rows.iter().fold(0, |sum: u64, row| sum.saturating_add(row.queries)),
+        Some(_) => whole_of(store, &question, &answer).await?.queries,
+    };
+    let keys = [(keys[0], "Server"), (keys[1], "Location")];
+    Ok(Some(Ranking { page, scope, cut, queries }.table(
+        "answering",
+        "Servers that answer",
+        &keys,
+        &answer,
+        None,
+    )))
 }
 
 /// Only client detail knows the clients of a server or an anycast, and a day of that takes seconds to read.
 /// So the tables then rank the end of the range, from this time. Their CSV and Explore rank all of it.
 async fn quick_start(store: &Storage, page: &Page, scope: &Scope) -> Result<Option<i64>> {
-    if !needs_client_detail(&scope.filter) || page.is_download() {
+    if page.is_download() {
         return Ok(None);
     }
     store.traffic.affordable_from(&scope.question(), Fields { client: true, ..Fields::default() }).await
@@ -114,6 +159,7 @@ impl Ranking<'_> {
     fn table(
         &self,
         id: &str,
+        title: &str,
         keys: &[(Dimension, &str)],
         answer: &Answer<TrafficRow>,
         advice: Option<&str>,
@@ -121,7 +167,10 @@ impl Ranking<'_> {
         let columns = Vec::from_iter(
             [keys[0].1, "#Queries", "#Share", "#RTT"].into_iter().chain(keys[1..].iter().map(|key| key.1)),
         );
-        let mut table = self.page.table(id, &format!("Top {id}"), &columns).notes(&answer.notes);
+        let mut table = self.page.table(id, title, &columns).notes(&answer.notes);
+        if self.page.is_download() && !answer.approximate {
+            table = table.out_of(answer.total_rows);
+        }
         if let Some(advice) = advice {
             return table.empty(advice);
         }

@@ -1,5 +1,7 @@
 //! The overview. With a filter it is also the page of a location, an ASN, a country or a client.
 
+use std::collections::BTreeMap;
+
 use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
@@ -7,13 +9,14 @@ use axum::response::Response;
 use super::health::{Condition, ServerHealth, server_health};
 use super::history::{History, line_chart, rate_chart};
 use super::origins::{self, Origins};
+use super::roster::Roster;
 use super::timeline::{Line, Timeline};
 use super::{messages, places, servers};
 use crate::enrich::Country;
 use crate::model::Sums;
 use crate::storage::Storage;
 use crate::traffic::Dimension;
-use crate::web::{App, Cell, Chart, Page, Scope, Table, Unit, format};
+use crate::web::{App, Cell, Chart, Figure, Moment, Page, Scope, Table, Unit, format};
 use crate::{Result, time};
 
 const SERVERS_SHOWN: usize = 12;
@@ -28,7 +31,7 @@ struct Overview<'a> {
     subtitle: String,
     has_locations: bool,
     collecting: bool,
-    down: Vec<&'a ServerHealth>,
+    outages: Vec<Outage>,
     /// `None` if nothing was watched in the range.
     traffic: Option<Traffic>,
     /// `None` if the page loads them afterwards.
@@ -44,21 +47,19 @@ struct Traffic {
     places: Table,
 }
 
-struct Figure {
-    name: &'static str,
-    value: String,
-    note: String,
-    class: &'static str,
+/// The servers of one location that stopped delivering together.
+struct Outage {
+    who: String,
+    since: String,
 }
 
-impl Figure {
-    fn new(name: &'static str, value: String, note: String) -> Self {
-        Self { name, value, note, class: "" }
-    }
-}
-
-pub(super) async fn show(State(app): State<App>, page: Page, scope: Scope) -> Result<Response> {
-    let (store, filter) = (&app.collector.store, &scope.filter);
+pub(super) async fn show(
+    State(app): State<App>,
+    Moment(store): Moment,
+    page: Page,
+    scope: Scope,
+) -> Result<Response> {
+    let (store, filter, roster) = (&store, &scope.filter, Roster::read(&app, &store).await?);
     let whole_servers = places(filter) == *filter;
     // Servers with networks, countries or clients would take the largest rollup.
     let by_server = filter.location.len() == 1
@@ -70,14 +71,14 @@ pub(super) async fn show(State(app): State<App>, page: Page, scope: Scope) -> Re
         if origins::are_slow(&scope) {
             Ok(None)
         } else {
-            Origins::ask(&app.collector, &page, &scope).await.map(Some)
+            Origins::ask(store, &app.collector.databases, &page, &scope).await.map(Some)
         }
     };
     let (history, origins, messages, health) = tokio::try_join!(
-        History::ask(store, &over_time),
+        History::ask(store, &roster, &over_time),
         origins,
         messages::tables(store, &page, &scope),
-        server_health(&app, &total)
+        server_health(store, &roster, &total)
     )?;
 
     let mut traffic = (!history.is_empty()).then(|| Traffic::new(&page, &scope, &history, place));
@@ -91,14 +92,32 @@ pub(super) async fn show(State(app): State<App>, page: Page, scope: Scope) -> Re
         scope: &scope,
         title,
         subtitle,
-        has_locations: !store.control.location_revisions().await?.is_empty(),
-        collecting: store.control.schedule().await?.running,
-        down: health.iter().filter(|server| server.condition == Condition::Down).collect(),
+        has_locations: !roster.locations.is_empty(),
+        collecting: roster.is_collecting,
+        outages: outages(&health),
         traffic,
         origins,
         messages,
         health: (whole_servers && !health.is_empty()).then(|| servers::table(&page, &scope, &health, shown)),
     })
+}
+
+fn outages(servers: &[ServerHealth]) -> Vec<Outage> {
+    let mut together = BTreeMap::<_, Vec<&str>>::new();
+    for server in servers.iter().filter(|server| server.condition == Condition::Down) {
+        together
+            .entry((&server.location, server.newest_window_end))
+            .or_default()
+            .extend(server.server.as_deref());
+    }
+    let outage = |((location, end), names): ((&String, Option<_>), Vec<&str>)| Outage {
+        who: match names.join(", ") {
+            names if names.is_empty() || names == *location => location.clone(),
+            names => format!("{names} at {location}"),
+        },
+        since: end.map_or("nothing so far".into(), |end| format!("nothing since {} UTC", format::time(end))),
+    };
+    together.into_iter().map(outage).collect()
 }
 
 /// The heading: what the page's path and filter make it about.
@@ -153,15 +172,17 @@ fn figures(timeline: &Timeline<'_>, all: &Line, ipv6_queries: u64) -> Vec<Figure
     let (total, queries) = (&all.total, all.total.counts.queries);
     let rate = |rate: Option<f64>| rate.map_or(format::NONE.into(), format::compact);
     let peak = all.rates.iter().flatten().copied().reduce(f64::max);
-    let mut latest = Figure::new("Queries a second", format::NONE.into(), String::new());
+    let mut latest = Figure::new("Queries a second", format::NONE.into(), "");
     if let Some(step) = all.rates.iter().rposition(Option::is_some) {
-        let at = time::date_time(timeline.times[step]).format("%H:%M");
-        latest.value = rate(all.rates[step]);
-        (latest.note, latest.class) = if timeline.gaps().steps[step] {
+        let (at, gaps) = (time::date_time(timeline.times[step]).format("%H:%M"), timeline.gaps().steps);
+        let (note, class) = if gaps[step] {
             (format!("at {at}, without some servers"), "warning")
+        } else if gaps[step..].contains(&true) {
+            (format!("at {at}; unwatched since"), "warning")
         } else {
-            (format!("at {at}; peak {}", rate(peak)), "")
+            (format!("at {at}; peak {} over {}", rate(peak), format::step(timeline.step_s)), "")
         };
+        latest = Figure::new("Queries a second", rate(all.rates[step]), note).class(class);
     }
     let share = |part: u64| format::share(part as f64 / queries as f64);
     vec![
@@ -188,18 +209,13 @@ fn health_figure(servers: &[ServerHealth]) -> Option<Figure> {
     let count = |condition| servers.iter().filter(|server| server.condition == condition).count();
     let [healthy, degraded, down] = [Condition::Healthy, Condition::Degraded, Condition::Down].map(count);
     let (note, class) = match (down, degraded) {
-        (0, 0) => ("all are delivering".into(), ""),
+        (0, 0) => ("all are delivering".to_owned(), ""),
         (0, _) => (format!("{degraded} degraded"), "warning"),
         (_, 0) => (format!("{down} down"), "bad"),
         _ => (format!("{down} down, {degraded} degraded"), "bad"),
     };
     let pulled = healthy + degraded + down;
-    (pulled > 0).then(|| Figure {
-        name: "Healthy servers",
-        value: format!("{healthy} of {pulled}"),
-        note,
-        class,
-    })
+    (pulled > 0).then(|| Figure::new("Healthy servers", format!("{healthy} of {pulled}"), note).class(class))
 }
 
 fn side_by_side(
@@ -215,12 +231,14 @@ fn side_by_side(
         _ if places(&scope.filter) == scope.filter => ("locations", "Locations", "Location"),
         _ => ("locations", "Locations that answer", "Location"),
     };
+    // A longer step has a lower peak, so two ranges can be compared only if it is named.
+    let peak = format!("#Peak over {}", format::step(timeline.step_s));
     let columns = [
         key,
         "#Queries",
         "#Share",
         "#Mean a second",
-        "#Peak a second",
+        &peak,
         "#TCP",
         "#Weighted RTT",
         "#RTT coverage",

@@ -5,9 +5,10 @@ use axum::extract::State;
 use axum::response::Response;
 
 use super::health::{Condition, ServerHealth, server_health};
+use super::roster::Roster;
 use crate::Result;
 use crate::traffic::Dimension;
-use crate::web::{App, Cell, Page, Scope, Table, Tone, format};
+use crate::web::{App, Cell, Moment, Page, Scope, Table, Tone, format};
 
 #[derive(Template)]
 #[template(path = "watch/servers.html")]
@@ -17,8 +18,13 @@ struct Servers<'a> {
     table: Table,
 }
 
-pub(super) async fn show(State(app): State<App>, page: Page, scope: Scope) -> Result<Response> {
-    let health = server_health(&app, &scope.question()).await?;
+pub(super) async fn show(
+    State(app): State<App>,
+    Moment(store): Moment,
+    page: Page,
+    scope: Scope,
+) -> Result<Response> {
+    let health = server_health(&store, &Roster::read(&app, &store).await?, &scope.question()).await?;
     page.render(&Servers { page: &page, scope: &scope, table: table(&page, &scope, &health, usize::MAX) })
 }
 
@@ -47,13 +53,12 @@ pub(super) fn table(page: &Page, scope: &Scope, servers: &[ServerHealth], shown:
     let longest_ms = servers.iter().map(|server| server.observed_ms).max().unwrap_or(0);
     let count = |count| Cell::count(count).class(if count == 0 { "muted" } else { "" });
     for server in servers.iter().take(shown) {
-        let linked =
-            |dimension, name: &str| Cell::text(name).link(scope.drill_down(dimension, name)).class("name");
+        let location = &server.location;
         let watched =
             Cell::text(format::duration((server.observed_ms / 1_000) as i64)).csv(server.observed_ms / 1_000);
         table.row([
-            server.server.as_deref().map_or_else(Cell::none, |name| linked(Dimension::Server, name)),
-            linked(Dimension::Location, &server.location),
+            server.server.as_deref().map_or_else(Cell::none, |name| scope.server_cell(location, name)),
+            Cell::text(location).link(scope.drill_down(Dimension::Location, location)).class("name"),
             match server.condition {
                 Condition::Healthy => Cell::badge("Healthy", Tone::Good),
                 Condition::Degraded => Cell::badge("Degraded", Tone::Warning),

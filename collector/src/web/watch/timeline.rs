@@ -4,9 +4,11 @@
 //! is a gap, a watched one without queries is zero, and a step that is still open does not sag.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Range;
 
+use super::roster::Server;
 use crate::model::Sums;
-use crate::time::{MINUTE_S, floor};
+use crate::time::{MINUTE_S, ceil, floor};
 use crate::traffic::{TallyRow, TrafficRow};
 
 /// A location, and one of its servers or all of them.
@@ -32,23 +34,42 @@ impl Line {
     }
 }
 
-pub(super) struct Timeline<'a> {
+/// What is known of servers outside a range, and so says when each should have been watched within it.
+#[derive(Default)]
+pub(super) struct Expected {
+    /// Those that had been watched before its start.
+    pub earlier: BTreeSet<Server>,
+    /// Those that were watched after its end, or are still in the fleet.
+    pub later: BTreeSet<Server>,
+    /// Those that are known not to deliver at present.
+    pub failing: BTreeSet<Server>,
+    /// Windows of minutes that start at or after this may still be on their way from the others.
+    pub settled: i64,
+    pub now: i64,
+}
+
+pub(in crate::web) struct Timeline<'a> {
     /// The start of each step.
     pub times: Vec<i64>,
-    step_s: i64,
-    settled: i64,
+    pub step_s: i64,
+    range: Range<i64>,
+    expected: &'a Expected,
     /// The seconds watched in each step. A location was watched for as long as any one of its servers.
     watched_s: HashMap<Place<'a>, Vec<f64>>,
     longest_s: Vec<f64>,
 }
 
 impl<'a> Timeline<'a> {
-    /// `observed` is `observed_ms` by time, location and server. Windows of steps that start at or after
-    /// `settled` may still be on their way.
-    pub fn new(from: i64, to: i64, step_s: i64, observed: &'a [TallyRow], settled: i64) -> Self {
-        let times: Vec<_> = (floor(from, step_s)..to).step_by(step_s as usize).collect();
-        let mut timeline =
-            Self { longest_s: vec![0.0; times.len()], times, step_s, settled, watched_s: HashMap::new() };
+    /// `observed` is `observed_ms` by time, location and server.
+    pub(super) fn new(
+        range: Range<i64>,
+        step_s: i64,
+        observed: &'a [TallyRow],
+        expected: &'a Expected,
+    ) -> Self {
+        let times: Vec<_> = (floor(range.start, step_s)..range.end).step_by(step_s as usize).collect();
+        let (longest_s, watched_s) = (vec![0.0; times.len()], HashMap::new());
+        let mut timeline = Self { times, step_s, range, expected, watched_s, longest_s };
         for row in observed {
             let Some(step) = timeline.step(row.time) else { continue };
             let seconds = (row.count as f64 / 1e3).min(step_s as f64);
@@ -64,11 +85,18 @@ impl<'a> Timeline<'a> {
         timeline
     }
 
-    /// A step that only some servers have delivered yet would look like a drop.
+    /// A step that only some servers have delivered yet would look like a drop. One that is known to be
+    /// failing is not waited for: that drop is real.
     fn leave_out_arriving_steps(&mut self) {
+        let Expected { later, failing, settled, .. } = self.expected;
+        let delivering = || {
+            later
+                .difference(failing)
+                .filter_map(|(location, name)| self.watched_s.get(&(&**location, Some(&**name))))
+        };
         let awaited = |step: usize| {
-            self.times[step] >= self.settled
-                && self.watched_s.values().any(|steps| steps[step - 1] > 0.0 && steps[step] == 0.0)
+            self.times[step] >= *settled
+                && delivering().any(|steps| steps[step - 1] > 0.0 && steps[step] == 0.0)
         };
         if let Some(first) = (1..self.times.len()).find(|&step| awaited(step)) {
             self.times.truncate(first);
@@ -80,12 +108,12 @@ impl<'a> Timeline<'a> {
         (step < self.times.len()).then_some(step)
     }
 
-    pub fn places(&self) -> impl Iterator<Item = Place<'a>> {
+    pub(super) fn places(&self) -> impl Iterator<Item = Place<'a>> {
         self.watched_s.keys().copied()
     }
 
     /// The line of some rows by time and location. It is zero wherever a place that `covers` was watched.
-    pub fn line(
+    pub(super) fn line(
         &self,
         rows: impl IntoIterator<Item = &'a TrafficRow>,
         covers: impl Fn(Place<'_>) -> bool,
@@ -116,19 +144,43 @@ impl<'a> Timeline<'a> {
         line
     }
 
-    /// The steps in which a server that had been watched was not, or for a minute less than another.
-    pub fn gaps(&self) -> Gaps<'a> {
+    /// Those that were watched in the range or before it.
+    fn servers(&self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let earlier = self.expected.earlier.iter().map(|(location, name)| (&**location, &**name));
+        self.places().filter_map(|(location, name)| Some((location, name?))).chain(earlier)
+    }
+
+    /// A server's name, with its location if another one here has the same name.
+    pub(super) fn server_names(&self) -> BTreeMap<(&'a str, &'a str), String> {
+        let servers = BTreeSet::from_iter(self.servers());
+        let name = |&(location, name): &(&'a str, &'a str)| {
+            let is_shared = servers.iter().any(|&(other, own)| own == name && other != location);
+            ((location, name), if is_shared { format!("{name} at {location}") } else { name.into() })
+        };
+        servers.iter().map(name).collect()
+    }
+
+    /// The steps in which a server went unwatched for a minute or more, between joining and leaving the fleet.
+    pub fn gaps(&self) -> Gaps {
+        let Expected { earlier, later, failing, settled, now } = self.expected;
         let mut gaps = Gaps { steps: vec![false; self.times.len()], servers: BTreeSet::new() };
-        for ((_, server), steps) in &self.watched_s {
-            let (Some(server), Some(first)) = (server, steps.iter().position(|&own| own > 0.0)) else {
-                continue;
-            };
-            for (step, &start) in self.times.iter().enumerate().skip(first + 1) {
-                let unwatched = steps[step] == 0.0 && start < self.settled;
-                let is_whole = start + self.step_s - MINUTE_S < self.settled;
-                if unwatched || (is_whole && self.longest_s[step] - steps[step] >= MINUTE_S as f64) {
+        let never = vec![0.0; self.times.len()];
+        for ((location, name), shown) in self.server_names() {
+            let (server, steps) =
+                ((location.into(), name.into()), self.watched_s.get(&(location, Some(name))));
+            let steps = steps.unwrap_or(&never);
+            let is_watched = |&seconds: &f64| seconds > 0.0;
+            let joined = steps.iter().position(is_watched).map_or(0, |step| step + 1);
+            let first = if earlier.contains(&server) { 0 } else { joined };
+            let left = steps.iter().rposition(is_watched).unwrap_or(0);
+            let end = if later.contains(&server) { steps.len() } else { left };
+            let due =
+                ceil(if failing.contains(&server) { *now } else { *settled }, MINUTE_S).min(self.range.end);
+            for (step, &start) in self.times.iter().enumerate().take(end).skip(first) {
+                let due_s = due.min(start + self.step_s) - start.max(self.range.start);
+                if due_s as f64 - steps[step] >= MINUTE_S as f64 {
                     gaps.steps[step] = true;
-                    gaps.servers.insert(server);
+                    gaps.servers.insert(shown.clone());
                 }
             }
         }
@@ -137,9 +189,9 @@ impl<'a> Timeline<'a> {
 }
 
 /// Where sums lack traffic that nobody saw.
-pub(super) struct Gaps<'a> {
+pub(in crate::web) struct Gaps {
     pub steps: Vec<bool>,
-    pub servers: BTreeSet<&'a str>,
+    pub servers: BTreeSet<String>,
 }
 
 /// Rows by a key of theirs.
@@ -168,6 +220,12 @@ mod tests {
         }
     }
 
+    /// Both servers are in the fleet, and it is a minute and a half after `settled`.
+    fn fleet(settled: i64) -> Expected {
+        let later = ["ams", "gru"].map(|name| (name.into(), name.into())).into();
+        Expected { later, settled, now: settled + 90, ..Expected::default() }
+    }
+
     fn traffic(time: i64, location: &str, queries: u64) -> TrafficRow {
         TrafficRow {
             time: Some(date_time(time)),
@@ -181,7 +239,8 @@ mod tests {
     fn an_unwatched_step_is_a_gap_a_quiet_one_is_zero_and_a_short_one_keeps_its_rate() {
         let observed = [watched(0, "ams", 60_000), watched(120, "ams", 60_000), watched(180, "ams", 3_000)];
         let rows = [traffic(0, "ams", 600), traffic(180, "ams", 30)];
-        let timeline = Timeline::new(0, 240, 60, &observed, i64::MAX);
+        let fleet = fleet(999);
+        let timeline = Timeline::new(0..240, 60, &observed, &fleet);
         let line = timeline.line(&rows, |_| true);
         assert_eq!(line.rates, [Some(10.0), None, Some(0.0), Some(10.0)]);
         assert_eq!(line.mean_rate(&timeline), Some(630.0 / 123.0));
@@ -191,21 +250,29 @@ mod tests {
     fn a_step_waits_for_late_servers_and_then_shows_their_gap() {
         let observed = [watched(0, "ams", 60_000), watched(0, "gru", 60_000), watched(60, "ams", 60_000)];
         let rows = [traffic(0, "ams", 60), traffic(0, "gru", 120), traffic(60, "ams", 60)];
-        let waiting = Timeline::new(0, 120, 60, &observed, 60);
+        let (early, late) = (fleet(60), fleet(61));
+        let waiting = Timeline::new(0..120, 60, &observed, &early);
         assert_eq!(waiting.line(&rows, |_| true).rates, [Some(3.0)]);
         assert!(waiting.gaps().servers.is_empty());
 
-        let settled = Timeline::new(0, 120, 60, &observed, 61);
+        let settled = Timeline::new(0..120, 60, &observed, &late);
         assert_eq!(settled.line(&rows, |_| true).rates, [Some(3.0), Some(1.0)]);
         let gaps = settled.gaps();
-        assert_eq!((gaps.steps, Vec::from_iter(gaps.servers)), (vec![false, true], vec!["gru"]));
+        assert_eq!((gaps.steps, Vec::from_iter(gaps.servers)), (vec![false, true], vec!["gru".into()]));
     }
 
     #[test]
-    fn a_few_lost_minutes_mark_a_long_step_once_it_is_over() {
+    fn the_newest_step_does_not_wait_for_a_server_that_is_known_to_be_failing() {
+        let observed = [watched(0, "ams", 60_000), watched(0, "gru", 60_000), watched(60, "ams", 60_000)];
+        let fleet = Expected { failing: [("gru".into(), "gru".into())].into(), ..fleet(60) };
+        assert_eq!(Timeline::new(0..180, 60, &observed, &fleet).gaps().steps, [false, true]);
+    }
+
+    #[test]
+    fn a_few_lost_minutes_mark_a_long_step_once_they_are_due() {
         let observed = [(0, "ams", 600), (0, "gru", 600), (600, "ams", 600), (600, "gru", 480)];
         let observed = observed.map(|(time, location, seconds)| watched(time, location, seconds * 1_000));
-        let gaps = |settled| Timeline::new(0, 1_200, 600, &observed, settled).gaps().steps;
-        assert_eq!([gaps(1_100), gaps(1_200)], [[false, false], [false, true]]);
+        let gaps = |settled| Timeline::new(0..1_200, 600, &observed, &fleet(settled)).gaps().steps;
+        assert_eq!([gaps(1_080), gaps(1_081)], [[false, false], [false, true]]);
     }
 }

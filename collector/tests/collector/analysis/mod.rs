@@ -10,4 +10,4 @@ mod peeringdb;
 mod rankings;
 mod routing;
 mod rssac002;
-mod world;
+pub mod world;

@@ -29,6 +29,11 @@ async fn a_day_adds_up_its_servers_and_counts_extended_codes_and_shared_sources_
         "unique-sources\n# An estimate, from merged HyperLogLog sketches with a standard error of 0.6%.\n\
          num-sources-ipv4: 1\nnum-sources-ipv6: 3\nnum-sources-ipv6-aggregate: 1\n",
     ];
+    // Two minutes are far from the whole day.
+    let bodies = bodies.map(|body| {
+        let (start, counts) = body.split_at(body.find("\nnum-").or(body.find('\n')).unwrap());
+        format!("{start}\n# Traffic is stored for only part of this day.{counts}")
+    });
     let head =
         "---\nversion: rssac002v5\nservice: a.root-servers.net\nstart-period: 2026-01-01T00:00:00Z\nmetric: ";
     assert_eq!(report.to_yaml(), bodies.map(|body| format!("{head}{body}")).concat());
@@ -39,7 +44,7 @@ async fn a_day_adds_up_its_servers_and_counts_extended_codes_and_shared_sources_
     assert!(one_server.iter().all(|document| document.metric != Metric::UniqueSources));
     assert_eq!(
         (one_server[0].measures[0].count, one_server[0].partial, one_server[3].partial),
-        (6, false, true)
+        (6, true, true)
     );
 }
 

@@ -1,7 +1,7 @@
 //! The web UI and the API, over HTTP.
 
 mod api;
-mod browser;
+pub mod browser;
 mod commands;
 mod examples;
 mod guard;

@@ -27,9 +27,14 @@ pub fn compact(number: f64) -> String {
     }
 }
 
-/// `12.3 ms`, or a dash.
+/// `45 µs`, `12.3 ms`, `123 ms`, or a dash.
 pub fn rtt(rtt_ms: Option<f64>) -> String {
-    rtt_ms.map_or(NONE.into(), |ms| format!("{ms:.*} ms", if ms.abs() < 99.95 { 1 } else { 0 }))
+    match rtt_ms {
+        None => NONE.into(),
+        Some(ms) if ms.abs() < 0.9995 => format!("{:.0} µs", ms * 1e3),
+        Some(ms) if ms.abs() < 99.95 => format!("{ms:.1} ms"),
+        Some(ms) => format!("{ms:.0} ms"),
+    }
 }
 
 /// A share from 0 to 1 as `12.3%`. Only none and all are shown as 0% and 100%.
@@ -59,6 +64,23 @@ pub fn duration(seconds: i64) -> String {
     let units = [(DAY_S, "days"), (HOUR_S, "h"), (MINUTE_S, "min")];
     let (unit_s, unit) = units.into_iter().find(|(unit_s, _)| seconds >= 2 * unit_s).unwrap_or((1, "s"));
     format!("{} {unit}", seconds / unit_s)
+}
+
+/// The length of a chart's step: `1 min`, `10 min`, `6 h` or `1 d`.
+pub fn step(seconds: i64) -> String {
+    let units = [(DAY_S, "d"), (HOUR_S, "h")];
+    let (unit_s, unit) =
+        units.into_iter().find(|(unit_s, _)| seconds % unit_s == 0).unwrap_or((MINUTE_S, "min"));
+    format!("{} {unit}", seconds / unit_s)
+}
+
+/// `a, b, c and 5 more`, with no more than `most` entries.
+pub fn some_of(names: impl IntoIterator<Item = impl Into<String>>, most: usize) -> String {
+    let names = Vec::<String>::from_iter(names.into_iter().map(Into::into));
+    if names.len() <= most {
+        return names.join(", ");
+    }
+    format!("{} and {} more", names[..most - 1].join(", "), names.len() + 1 - most)
 }
 
 /// `12 min ago`.
@@ -109,5 +131,7 @@ mod tests {
         assert_eq!([0.0, 0.0001, 0.123, 0.9999, 1.0].map(share), ["0%", "<0.1%", "12.3%", ">99.9%", "100%"]);
         let numbers = [0.0, 0.001, 0.25, 12.34, 1_234.0, 45_600.0, 999_999.0];
         assert_eq!(numbers.map(compact), ["0", "<0.01", "0.25", "12.3", "1,234", "45.6k", "1.00M"]);
+        let rtts = [0.045, 0.9999, 12.34, 123.4].map(|ms| rtt(Some(ms)));
+        assert_eq!(rtts, ["45 µs", "1.0 ms", "12.3 ms", "123 ms"]);
     }
 }
