@@ -30,7 +30,7 @@ lab: toolchain
 
 ## Run the playbook against throwaway Debian roots.
 test-ansible: toolchain
-	ansible/try
+	ansible/try $(ARGS)
 
 toolchain:
 	@command -v $(CARGO) >/dev/null || { echo "Rust 1.95 or later is needed; see https://rustup.rs" >&2; exit 1; }

@@ -1,6 +1,7 @@
 ---
 # Copy this file, fill in your fleet, and run:  ansible-playbook -i inventory.yml site.yml
-# Services listen on `ansible_host`, unless `catchment_address` names another IP address of the host.
+# Services listen on `ansible_host`, unless `catchment_address` names another IP address of the host. A host that has only
+# a name listens on the address at which SSH reaches it.
 all:
   vars:
     catchment_anycasts:

@@ -6,6 +6,7 @@
   gather_facts: false
   become: true
   any_errors_fatal: true
+  max_fail_percentage: 0
   tasks:
     - name: Insist on a limit
       ansible.builtin.assert:
@@ -24,11 +25,24 @@
           {{ groups.catchment_probes | default([]) | difference(ansible_play_hosts_all) | map('extract', hostvars)
              | selectattr('catchment_location', 'eq', catchment_location) | map(attribute='inventory_hostname') | list }}
 
+- name: Reach the hosts
+  hosts: catchment_collectors:catchment_middlewares:catchment_probes
+  gather_facts: false
+  become: true
+  any_errors_fatal: true
+  max_fail_percentage: 0
+  tasks:
+    - name: Reach each host
+      ansible.builtin.include_role:
+        name: catchment_fleet
+        tasks_from: reach
+
 - name: Remove the probes
   hosts: catchment_probes
   gather_facts: false
   become: true
   any_errors_fatal: true
+  max_fail_percentage: 0
   serial: "{{ catchment_batch | default(1) }}"
   tasks:
     - name: Remove the probe
@@ -41,6 +55,7 @@
   gather_facts: false
   become: true
   any_errors_fatal: true
+  max_fail_percentage: 0
   tasks:
     - name: Remove the middleware
       ansible.builtin.include_role:
@@ -52,6 +67,7 @@
   gather_facts: false
   become: true
   any_errors_fatal: true
+  max_fail_percentage: 0
   tasks:
     - name: Take them out of the fleet
       ansible.builtin.include_role:
@@ -64,6 +80,7 @@
   gather_facts: false
   become: true
   any_errors_fatal: true
+  max_fail_percentage: 0
   tasks:
     - name: Remove the collector
       ansible.builtin.include_role:

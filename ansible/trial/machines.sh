@@ -6,7 +6,7 @@
 make_base() {
     local packages=systemd-sysv,dbus,openssh-server,sudo,python3,python3-apt,adduser
     # The machines reach no mirror, so what the playbook would fetch is there already.
-    packages+=,curl,iproute2,nftables,$(dpkg-query --search '*/libpcap.so.0.8' | sed -n '1s/:.*//p'),ca-certificates
+    packages+=,nftables,tzdata,$(dpkg-query --search '*/libpcap.so.0.8' | sed -n '1s/:.*//p'),ca-certificates
     [[ $(cat "$base.packages" 2>/dev/null) != "$packages" ]] || return 0
     say "making a Debian root in $base"
     rm -rf --one-file-system "$base"
@@ -50,7 +50,25 @@ add_machine() {
     add_addresses "$1" eth0 "${@:2}"
     echo "${2%/*} $(<"$root/etc/ssh/ssh_host_ed25519_key.pub")" >>"$work/known_hosts"
     printf 'Host %s\n  HostName %s\n' "$1" "${2%/*}" >>"$work/ssh_config"
-    boot "$1"
+}
+
+# make_untidy MACHINE: what years of use do to a server. Every login and every sudo then prints something.
+make_untidy() {
+    local root=$work/$1/root
+    echo "127.0.0.1 localhost" >"$root/etc/hosts"
+    # Or the probe would rightly count the queries of sudo.
+    sed -i 's/^hosts:.*/hosts: files/' "$root/etc/nsswitch.conf"
+    ln -sf /usr/share/zoneinfo/Asia/Kolkata "$root/etc/localtime"
+    cat >"$root/home/operator/.bashrc" <<'END'
+echo "Welcome. Mind the change freeze."
+export LC_ALL=xx_XX.UTF-8 http_proxy=http://127.0.0.1:9 https_proxy=http://127.0.0.1:9
+umask 077
+END
+    echo 'Defaults env_keep += "http_proxy https_proxy"' >"$root/etc/sudoers.d/proxy"
+    echo 'Authorised use only.' >"$root/etc/issue.net"
+    echo 'Banner /etc/issue.net' >"$root/etc/ssh/sshd_config.d/banner.conf"
+    echo 'deb file:/srv/gone stable main' >"$root/etc/apt/sources.list"
+    touch --date '1 year ago' "$root/var/lib/apt/lists"
 }
 
 boot() {
@@ -67,7 +85,7 @@ boot() {
 }
 
 await_boot() {
-    eventually inside "$1" true 2>/dev/null || fail "$1 did not boot: $(tail "$work/$1/console.log")"
+    eventually log_in "$1" true &>/dev/null || fail "$1 did not boot: $(tail "$work/$1/console.log")"
 }
 
 reboot_machine() {
@@ -84,11 +102,19 @@ User operator
 IdentityFile $work/key
 UserKnownHostsFile $work/known_hosts
 BatchMode yes
-ControlMaster auto
-ControlPath /run/ssh-%h
-ControlPersist 600
 END
 }
 
-# inside MACHINE COMMAND...: runs it there, as root.
-inside() { on control ssh -F "$work/ssh_config" "$1" sudo "$(printf '%q ' "${@:2}")"; }
+log_in() { on control ssh -F "$work/ssh_config" "$@"; }
+
+# inside MACHINE COMMAND...: runs it there, as root. It needs no network, and no login adds to what it prints.
+inside() {
+    local nspawn init
+    nspawn=$(<"$work/$1/pid")
+    init=$(<"/proc/$nspawn/task/$nspawn/children")
+    nsenter --target "${init%% *}" --mount --uts --ipc --net --pid --root --wd \
+        env --ignore-environment PATH=/usr/sbin:/usr/bin:/sbin:/bin "${@:2}"
+}
+
+cut_off() { ip -n control link set "to-$1" nomaster; }
+reconnect() { ip -n control link set "to-$1" master lan; }

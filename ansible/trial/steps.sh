@@ -18,6 +18,12 @@ start_machines() {
     for host in "${!numbers[@]}"; do
         add_machine "$host" "198.51.100.${numbers[$host]}/24" "2001:db8::${numbers[$host]}/64"
     done
+    # Between them they have all three services.
+    make_untidy ams1
+    make_untidy monitor
+    for host in "${!numbers[@]}"; do boot "$host"; done
+    mkdir "$work/inventory"
+    list base ams2 lon1
     for host in "${servers[@]}"; do
         number=${numbers[$host]}
         add_addresses control lan "203.0.113.$number" "2001:db8:c::$number"
@@ -34,6 +40,10 @@ start_machines() {
     say "four machines run $(inside monitor systemctl --version | head -n 1)"
 }
 
+# list NAME...: adds those files to the inventory.
+list() { for name in "$@"; do cp "$checkout"/ansible/trial/inventory/?-"$name.yml" "$work/inventory"; done; }
+unlist() { for name in "$@"; do rm "$work"/inventory/?-"$name.yml"; done; }
+
 save_journals() {
     local host
     for host in "${!numbers[@]}"; do inside "$host" journalctl --no-pager >"$logs/$host.journal" || true; done
@@ -43,7 +53,7 @@ save_journals() {
 attempt() {
     log=$logs/$1.log
     say "ansible-playbook ${*:2}"
-    (cd "$checkout/ansible" && on control ansible-playbook -vvv --diff --inventory trial/inventory.yml \
+    (cd "$checkout/ansible" && on control ansible-playbook -vvv --diff --inventory "$work/inventory" \
         --user operator --ssh-common-args "-F $work/ssh_config -o UserKnownHostsFile=$work/known_hosts" \
         --extra-vars "catchment_package_folder=$logs/release-$release" "${@:2}") >"$log" 2>&1 </dev/null
 }
@@ -51,13 +61,23 @@ attempt() {
 play() { attempt "$@" || fail "$(grep -A 30 -E '^(fatal|failed|\[ERROR)' "$log" | tail -n 60) (see $log)"; }
 # The changes on each host, so that a log without a recap does not pass for one without changes.
 changes() { sed -n 's/.* ok=[0-9]* *changed=\([0-9]*\).*/\1/p' "$log" | xargs; }
-failed_with() { grep -qF "$1" "$log" || fail "the run failed for another reason; see $log"; }
+# The messages of a run without the line breaks of YAML, and without the source that Ansible quotes at an error.
+said() { grep -vE '^ *[0-9]+ ' "$log" | tr -s ' \n' ' ' | grep -F -- "$1" >/dev/null; }
+failed_with() { said "$1" || fail "the run failed for another reason; see $log"; }
+expect_said() { said "$1" || fail "the run did not say \"$1\"; see $log"; }
 state() { inside "$1" systemctl show --value --property="$3" "catchment-$2"; }
 versions() { for host in "${servers[@]}"; do inside "$host" dpkg-query -Wf "\${Version}" catchment-probe; done; }
 pids() { for host in "$@"; do state "$host" probe MainPID; done | xargs; }
 collector() { inside monitor runuser -u catchment-collector -- catchment-collector "$@"; }
 web() { on control curl --silent --insecure --max-time 30 "https://198.51.100.10:8053$1" "${@:2}"; }
 api() { web "/api/v1/$1" --fail --oauth2-bearer "$api_token"; }
+
+fleet() { collector export | sed -n 's/^\[locations\.\(.*\)\]$/\1/p' | xargs; }
+
+retire_location() {
+    collector export | awk -v gone="[locations.$1]" '/^\[/ { skip = $0 == gone } !skip' >"$work/fleet.toml"
+    collector apply - --missing retire <"$work/fleet.toml" >/dev/null
+}
 
 burst() {
     [[ ! -e $work/$1/root/var/tmp/withdrawn ]] || return 0
@@ -110,7 +130,10 @@ expect_sign_in() {
 }
 
 try_install() {
+    expect "kinds of noise from a login and sudo on ams1" \
+        "$(log_in ams1 sudo bash -c true 2>&1 | grep -oE 'Welcome|unable to resolve host|cannot change locale' | sort -u | wc -l)" 3
     play install site.yml
+    expect_said 'Open https://198.51.100.10:8053/'
     api_token=$(collector token create trial)
     send_once
     expect_all_counted
@@ -151,6 +174,7 @@ try_upgrade() {
 
 try_failing_upgrade() {
     local before
+    ((release == 2)) || try_upgrade
     before=$(pids ams2 lon1)
     release=3
     ! attempt broken-upgrade site.yml || fail "a probe that cannot start was not noticed"
@@ -208,6 +232,7 @@ try_rotation() {
 
 try_secrecy() {
     save_journals
+    touch "$work/old-tokens"
     { cat "$work/old-tokens" "$work/monitor/root/etc/catchment/collector-credentials/password" && tokens; } >"$work/secrets"
     expect "journals with the start of a service" "$(grep -l 'Started catchment-' "$logs"/*.journal | wc -l)" 4
     expect "logs and journals with one of $(wc -l <"$work/secrets") secrets" \
@@ -226,11 +251,13 @@ try_removal() {
     failed_with 'reads ams2. Name them too'
     send_once
     inside lon1 touch /var/tmp/withdrawn /var/cache/catchment-probe.withdrawn
+    # The collector has lost lon1, which must still give up its windows before it goes.
+    retire_location lon
+    burst lon1
     play remove-two remove.yml --limit ams2,lon1
     [[ ! -e $work/lon1/root/var/tmp/withdrawn ]] || fail "lon1 was left out of service"
     expect_all_counted
-    expect "the fleet that is left" "$(collector export | grep '^\[locations' | xargs)" \
-        "[locations.ams] [locations.ams.probes.ams1]"
+    expect "the fleet that is left" "$(fleet | sed 's/ fra//')" "ams ams.probes.ams1"
     burst ams1
     expect_all_counted
     play remove-all remove.yml --limit all

@@ -1,6 +1,7 @@
 ---
-# The IP address on which the host's services listen, and at which their readers reach them.
-catchment_address: "{{ ansible_host }}"
+# The IP address on which the host's services listen, and at which their readers reach them. If this is a name,
+# the address at which SSH reaches the host takes its place.
+catchment_address: "{{ ansible_host | default(inventory_hostname) }}"
 # On the control machine: the output of `make package`.
 catchment_package_folder: "{{ playbook_dir }}/../dist"
 

@@ -1,15 +1,16 @@
 ---
 - name: Make the token and certificate of {{ catchment_name }}
-  ansible.builtin.script: credentials {{ catchment_service }} {{ 'renew' if catchment_rotate | bool else 'ensure' }}
+  catchment_credentials:
+    service: "{{ catchment_service }}"
+    action: "{{ 'renew' if catchment_rotate | bool else 'ensure' }}"
   register: catchment_made
-  changed_when: "'changed' in catchment_made.stdout_lines"
   when: catchment_is_pulled
 
 - name: Note whether a rotation is under way
   ansible.builtin.set_fact:
     catchment_rotating: >-
       {{ catchment_rotating | default({})
-         | combine({catchment_service: 'rotating' in catchment_made.stdout_lines | default([])}) }}
+         | combine({catchment_service: catchment_made.is_rotating | default(false)}) }}
 
 - name: Write the settings of {{ catchment_name }}
   ansible.builtin.template:

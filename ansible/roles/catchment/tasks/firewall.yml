@@ -5,6 +5,14 @@
     install_recommends: false
   when: not catchment_found.has_firewall
 
+- name: Find the addresses of its readers, which --limit may have left out
+  ansible.builtin.include_role:
+    name: catchment_fleet
+    tasks_from: address
+  vars:
+    catchment_fleet_sought: "{{ catchment_readers }}"
+  when: ansible_limit is defined
+
 - name: Write the firewall of {{ catchment_name }}
   ansible.builtin.template:
     src: firewall.nft.j2

@@ -1,9 +1,8 @@
 ---
 - name: Look at {{ catchment_name }}
-  ansible.builtin.script: inspect {{ catchment_service }}
-  register: catchment_inspection
-  changed_when: false
-  check_mode: false
+  catchment_state:
+    service: "{{ catchment_service }}"
+  register: catchment_found
 
 - name: Find the package of {{ catchment_name }}
   ansible.builtin.assert:

@@ -1,9 +1,8 @@
 ---
 - name: Look at {{ catchment_name }}
-  ansible.builtin.script: inspect {{ catchment_service }}
-  register: catchment_inspection
-  changed_when: false
-  check_mode: false
+  catchment_state:
+    service: "{{ catchment_service }}"
+  register: catchment_found
 
 - name: Put back in service a server that an earlier run took out  # noqa: command-instead-of-shell
   ansible.builtin.shell: "{{ catchment_after_start }}"
@@ -12,6 +11,7 @@
 
 - name: Wait until the probe's windows are pulled
   ansible.builtin.include_tasks: drain.yml
+  when: catchment_must_drain
 
 - name: Stop {{ catchment_name }}
   ansible.builtin.systemd_service:

@@ -1,7 +1,8 @@
 ---
 - name: Drop the old token and certificate of {{ catchment_name }}
-  ansible.builtin.script: credentials {{ catchment_service }} retire
-  changed_when: true
+  catchment_credentials:
+    service: "{{ catchment_service }}"
+    action: retire
 
 - name: Note that a pin is no longer needed
   ansible.builtin.set_fact:

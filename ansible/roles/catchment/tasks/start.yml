@@ -2,10 +2,9 @@
 # Handlers would forget a restart when a run fails halfway, so the host is asked whether one is due. For the same
 # reason, what must follow a restart is first noted on the host.
 - name: See whether a restart is due for {{ catchment_name }}
-  ansible.builtin.script: inspect {{ catchment_service }}
-  register: catchment_inspection
-  changed_when: false
-  check_mode: false
+  catchment_state:
+    service: "{{ catchment_service }}"
+  register: catchment_found
 
 - name: Check the settings as the user of {{ catchment_name }}
   ansible.builtin.command:
@@ -16,7 +15,7 @@
 
 - name: Wait until the probe's windows are pulled
   ansible.builtin.include_tasks: drain.yml
-  when: catchment_found.is_stale
+  when: catchment_found.is_stale and catchment_must_drain
 
 - name: Note what must follow the restart of {{ catchment_name }}
   ansible.builtin.file:
@@ -54,12 +53,25 @@
       when: catchment_is_withdrawn
 
 - name: Check the health of {{ catchment_name }}
-  ansible.builtin.script: await {{ catchment_service }} {{ catchment_patience_s | int }} healthy
-  changed_when: false
+  catchment_await:
+    service: "{{ catchment_service }}"
+    state: healthy
+    patience_s: "{{ catchment_patience_s | int }}"
+
+- name: Make sure that a reader knows the new release of {{ catchment_name }}
+  ansible.builtin.include_role:
+    name: catchment_fleet
+    tasks_from: introduce
+  when:
+    - catchment_is_unproven and catchment_wait_for_pulls | bool
+    # Draining has seen to it, unless the probe has moved since.
+    - not (catchment_found.is_stale and catchment_must_drain and catchment_found.listening == catchment_listen)
 
 - name: Wait until windows are pulled from the new release of {{ catchment_name }}
-  ansible.builtin.script: await {{ catchment_service }} {{ catchment_patience_s | int }} read
-  changed_when: false
+  catchment_await:
+    service: "{{ catchment_service }}"
+    state: read
+    patience_s: "{{ catchment_patience_s | int }}"
   when: catchment_is_unproven and catchment_wait_for_pulls | bool
 
 - name: Note that the new release is read

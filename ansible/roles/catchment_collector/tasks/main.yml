@@ -8,6 +8,5 @@
     catchment_settings: "{{ catchment_collector_settings }}"
 
 - name: Make the first administrator
-  ansible.builtin.script: administrator {{ catchment_collector_administrator | quote }}
-  register: catchment_collector_made
-  changed_when: "'changed' in catchment_collector_made.stdout_lines"
+  catchment_administrator:
+    name: "{{ catchment_collector_administrator }}"

@@ -17,7 +17,7 @@
       holds: "{{ catchment_anycasts | default({}) is mapping and catchment_anycasts | default({}) | length > 0 }}"
       cure: "Name your service addresses for all hosts, as in catchment_anycasts: {a: {ipv4: 192.0.2.53}}."
     - what: address
-      holds: "{{ catchment_address | default(ansible_host) is match('([0-9]+([.][0-9]+){3}|[0-9a-fA-F]*:[0-9a-fA-F:.]+)$') }}"
+      holds: "{{ catchment_address is not defined or catchment_address is match(catchment_fleet_ip_pattern) }}"
       cure: Set catchment_address to the IP address at which {{ inventory_hostname }} is to be reached.
     - what: location
       holds: >-

@@ -1,32 +1,50 @@
 ---
 - name: Register the locations
   when: not ansible_check_mode
+  vars:
+    catchment_fleet_in_run: "{{ catchment_fleet_services | selectattr('host', 'in', catchment_fleet_run) }}"
+    catchment_fleet_silent: "{{ catchment_fleet_answers.results | selectattr('access', 'undefined') }}"
   block:
-    - name: Fetch the token and pins of each service
-      ansible.builtin.script: "{{ role_path | quote }}/../catchment/files/credentials {{ item.kind }} show"
+    # The next task shows what `no_log` hides of a failure.
+    - name: Fetch the address, token and pins of each service
+      catchment_access:
+        service: "{{ item.kind }}"
+        host: "{{ item.host }}"
       delegate_to: "{{ item.host }}"
-      loop: "{{ catchment_fleet_services }}"
-      register: catchment_fleet_credentials
-      changed_when: false
+      loop: >-
+        {{ catchment_fleet_in_run if not catchment_fleet_provisional
+           else catchment_fleet_in_run | selectattr('is_head')
+             + catchment_fleet_in_run | rejectattr('is_head') | selectattr('host', 'eq', inventory_hostname) }}
+      register: catchment_fleet_answers
       failed_when: false
       ignore_unreachable: true
+      any_errors_fatal: false
       no_log: true
 
-    - name: Insist on an answer from each
-      ansible.builtin.assert:
-        that: silent | length == 0
-        fail_msg: >-
-          Cannot read the credentials on {{ silent | unique | join(', ') }}. Run site.yml there too, or take
-          that host out of the inventory.
-        quiet: true
-      vars:
-        silent: >-
-          {{ catchment_fleet_credentials.results | selectattr('rc', 'undefined') | map(attribute='item.host') | list
-             + catchment_fleet_credentials.results | selectattr('rc', 'defined') | selectattr('rc', 'ne', 0)
-             | map(attribute='item.host') | list }}
-
-    - name: Tell each collector
-      ansible.builtin.include_tasks: apply.yml
-      loop: "{{ groups.catchment_collectors }}"
+    - name: Say which services gave no answer
+      ansible.builtin.debug:
+        msg: "{{ item.item.host }} cannot be registered: {{ item.problem | default(item.msg) }}"
+      loop: "{{ catchment_fleet_silent }}"
       loop_control:
-        loop_var: catchment_fleet_collector
+        label: "{{ item.item.host }}"
+      failed_when: not catchment_fleet_provisional
+
+    - name: Describe them to each collector, and push
+      catchment_register:
+        services: "{{ catchment_fleet_services }}"
+        access: "{{ catchment_fleet_answers.results | selectattr('access', 'defined') | map(attribute='access') }}"
+        anycasts: "{{ catchment_anycasts | default({}) }}"
+        # A limited run describes only some locations, so it must keep the others.
+        missing: "{{ 'keep' if ansible_limit is defined else catchment_fleet_missing }}"
+        provisional: "{{ catchment_fleet_provisional }}"
+      delegate_to: "{{ item }}"
+      loop: "{{ groups.catchment_collectors }}"
+      register: catchment_fleet_told
+      ignore_unreachable: true
+      any_errors_fatal: false
+      # Each host of a batch reads the fleet, changes it and writes it back.
+      throttle: 1
+
+    - name: Insist on the collectors
+      ansible.builtin.import_tasks: insist.yml
+      when: not catchment_fleet_provisional

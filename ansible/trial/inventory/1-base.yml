@@ -1,5 +1,5 @@
 ---
-# The machines of ansible/try.
+# The machines of ansible/try. A step changes the inventory by adding or deleting a file.
 all:
   vars:
     catchment_anycasts:
@@ -14,7 +14,8 @@ all:
 
 catchment_collectors:
   hosts:
-    monitor: {ansible_host: 198.51.100.10}
+    # Only the settings of SSH know this name.
+    monitor: {}
 
 catchment_middlewares:
   hosts:
@@ -23,9 +24,3 @@ catchment_middlewares:
 catchment_probes:
   hosts:
     ams1: {ansible_host: 198.51.100.21, catchment_location: ams}
-    ams2:
-      ansible_host: 198.51.100.22
-      catchment_location: ams
-      catchment_address: "2001:db8::22"
-      catchment_firewall_allow: ["2001:db8::21"]
-    lon1: {ansible_host: 198.51.100.31, catchment_location: lon}

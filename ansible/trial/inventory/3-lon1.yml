@@ -1,0 +1,4 @@
+---
+catchment_probes:
+  hosts:
+    lon1: {catchment_location: lon}
