@@ -1,5 +1,7 @@
 //! Questions about stored traffic, for other programs. The collector itself asks `traffic`.
 
+use futures_util::future::BoxFuture;
+
 use crate::Result;
 use crate::model::Family;
 use crate::storage::Storage as Store;
@@ -9,7 +11,12 @@ pub use crate::traffic::{
 
 /// The exact answer to a question.
 pub async fn traffic(store: &Store, question: &Question) -> Result<Answer<TrafficRow>> {
-    store.traffic.answer(question).await
+    // The box keeps the scans from being compiled again in each program.
+    #[inline(never)]
+    fn compiled<'a>(store: &'a Store, question: &'a Question) -> BoxFuture<'a, Result<Answer<TrafficRow>>> {
+        Box::pin(store.traffic.answer(question))
+    }
+    compiled(store, question).await
 }
 
 /// The busiest clients, each with its ASN and country, quickly over any range. Where the exact answer

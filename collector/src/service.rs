@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use catchment_protocol::listen::Listener;
+use futures_util::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use crate::alert::{self, AlertParts};
@@ -28,6 +29,27 @@ impl Collector {
 
     /// Collects and serves until `stop`, and returns once all is safely stored.
     pub async fn run(
+        self: Arc<Self>,
+        listener: Listener,
+        site: web::Site,
+        stop: CancellationToken,
+    ) -> anyhow::Result<()> {
+        self.compiled_run(listener, site, stop).await
+    }
+
+    /// An `async fn` is compiled in each crate that awaits it, with all that it awaits. The box keeps
+    /// that work here, where it is done once.
+    #[inline(never)]
+    fn compiled_run(
+        self: Arc<Self>,
+        listener: Listener,
+        site: web::Site,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, anyhow::Result<()>> {
+        Box::pin(self.collect_and_serve(listener, site, stop))
+    }
+
+    async fn collect_and_serve(
         self: Arc<Self>,
         listener: Listener,
         site: web::Site,
