@@ -6,4 +6,5 @@ mod knot;
 mod mistakes;
 mod programs;
 mod relay;
+mod released;
 mod replay;
