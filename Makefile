@@ -3,7 +3,7 @@
 CARGO ?= cargo
 BUILD_PACKAGES = gcc libc6-dev libpcap-dev
 
-.PHONY: run test lint bench package lab test-ansible toolchain
+.PHONY: run test lint compat bench package lab test-ansible toolchain
 
 ## Start the demo, and print its link.
 run: toolchain
@@ -15,6 +15,10 @@ test: lint
 
 lint: toolchain
 	scripts/lint
+
+## Check that Rust code written against each release still compiles.
+compat: toolchain
+	scripts/compat
 
 ## Measure speed and memory. It takes about an hour and 15 GB of disk.
 bench: toolchain
