@@ -9,6 +9,7 @@ pub mod listen;
 mod paths;
 pub mod process;
 mod request;
+pub mod room;
 pub mod settings;
 pub mod state;
 pub mod text;

@@ -9,6 +9,7 @@ use axum::http::HeaderMap;
 use axum::response::Response;
 use catchment_protocol::answer::{self, Encoding};
 use catchment_protocol::link::{LinkError, LinkErrorKind, Method, Received, Request};
+use catchment_protocol::room::Caller;
 use catchment_protocol::simple::{
     self, ApiError, ByProbe, CONFIG_PATH, Config, JsonBody, Outcome, RemoveAnycasts, Traffic,
 };
@@ -39,7 +40,7 @@ async fn ask_one<T: Send + 'static>(
     decode: fn(&Received) -> Result<T, LinkError>,
 ) -> (String, Outcome<T>) {
     let outcome = match (tokio::time::timeout(patience, probe.ask(&request, decode)).await, probe.health()) {
-        (Ok(Ok(answer)), _) => Outcome::Answered(answer),
+        (Ok(Ok((answer, _))), _) => Outcome::Answered(answer),
         (Ok(Err(error)), _) | (Err(_), Health::Down(error)) => Outcome::Failed { error: error.to_string() },
         (Err(_), _) => Outcome::Failed {
             error: format!("no answer within {patience:?}; check the probe and the firewall"),
@@ -83,10 +84,15 @@ fn decode_clients(received: &Received) -> Result<Traffic<Packed>, LinkError> {
     Ok(Traffic { dns, location, timestamp, traffic: Packed::new(traffic).map_err(unexpected)? })
 }
 
-pub(super) async fn read_traffic(State(service): Shared, headers: HeaderMap) -> Response {
+pub(super) async fn read_traffic(
+    State(service): Shared,
+    caller: Caller,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let turn = caller.turn_in(&service.view_turns, 1).await?;
     let request_for = |_: &str| Request::new(Method::GET, simple::TRAFFIC_PATH);
     let answers = traffic(&service, &service.stack.probes(), &headers, request_for).await;
-    answer::json(Encoding::negotiate(&headers), answers)
+    Ok(turn.send(answer::json(Encoding::negotiate(&headers), answers)))
 }
 
 async fn configs(service: &Service, headers: &HeaderMap, request: Result<Request, LinkError>) -> Configs {

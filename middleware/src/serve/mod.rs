@@ -15,6 +15,7 @@ use axum::{Json, Router};
 use catchment_protocol::SetupError;
 use catchment_protocol::answer::{self, Encoding};
 use catchment_protocol::page::WINDOWS_PATH;
+use catchment_protocol::room::{Caller, Room};
 use catchment_protocol::simple::{self, ApiError, JsonBody, PageQuery, ProbeList, preferred_wait};
 use prometheus_client::metrics::counter::Counter;
 use serde_json::json;
@@ -24,11 +25,18 @@ use crate::Settings;
 use crate::stack::Stack;
 use crate::windows::{Pager, StackCursor};
 
+/// Each answer being sent keeps its windows or clients alive, and one piece of them unpacked.
+const PAGES_AT_ONCE: u32 = 8;
+const VIEWS_AT_ONCE: u32 = 4;
+
 pub(crate) struct Service {
     pub(crate) stack: Stack,
     location: String,
     pager: Pager,
     resets: Resets,
+    page_turns: Room,
+    view_turns: Room,
+    reset_turn: Room,
     pages: Counter,
     windows: Counter,
 }
@@ -42,6 +50,9 @@ impl Service {
             location: settings.settings.location_name(),
             pager: Pager::default(),
             resets: Resets::load(settings.settings.state.as_deref())?,
+            page_turns: Room::new("a slow reader of windows", PAGES_AT_ONCE),
+            view_turns: Room::new("a slow reader of GET /", VIEWS_AT_ONCE),
+            reset_turn: Room::new("a slow reader of DELETE /", 1),
             pages: Counter::default(),
             windows: Counter::default(),
         })
@@ -72,13 +83,19 @@ fn patience(headers: &HeaderMap) -> Duration {
     preferred_wait(headers).map_or(Duration::MAX, |wait| wait * 3 / 4)
 }
 
-async fn windows(State(service): Shared, query: PageQuery, headers: HeaderMap) -> Result<Response, ApiError> {
+async fn windows(
+    State(service): Shared,
+    query: PageQuery,
+    caller: Caller,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
     let after =
         query.after.map_or(Ok(StackCursor::default()), |text| text.parse()).map_err(ApiError::bad_request)?;
+    let turn = caller.turn_in(&service.page_turns, 1).await?;
     let page = service.pager.page(&service.stack.probes(), &after, query.max_rows, patience(&headers)).await;
     service.pages.inc();
     service.windows.inc_by(page.servers.iter().map(|server| server.windows.len() as u64).sum());
-    Ok(answer::json(Encoding::negotiate(&headers), page))
+    Ok(turn.send(answer::json(Encoding::negotiate(&headers), page)))
 }
 
 async fn read_probes(State(service): Shared) -> Json<ProbeList> {

@@ -14,6 +14,7 @@ use axum::response::Response;
 use catchment_protocol::SetupError;
 use catchment_protocol::answer::{self, Encoding};
 use catchment_protocol::link::{Method, Request};
+use catchment_protocol::room::Caller;
 use catchment_protocol::secret::Secret;
 use catchment_protocol::simple::{ApiError, Outcome, TRAFFIC_PATH, idempotency_key};
 use futures_util::{StreamExt, stream};
@@ -72,8 +73,13 @@ impl Ledger {
     }
 }
 
-pub(super) async fn reset_traffic(State(service): Shared, headers: HeaderMap) -> Result<Response, ApiError> {
+pub(super) async fn reset_traffic(
+    State(service): Shared,
+    caller: Caller,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
     let caller_key = idempotency_key(&headers)?.unwrap_or_else(|| Secret::random().expose().to_owned());
+    let turn = caller.turn_in(&service.reset_turn, 1).await?;
     let mut ledger = Arc::clone(&service.resets.0).lock_owned().await;
     let probes = service.stack.probes();
     ledger.begin(&probes, &caller_key);
@@ -89,5 +95,5 @@ pub(super) async fn reset_traffic(State(service): Shared, headers: HeaderMap) ->
     // The end of the body is reached only if the connection took all that came before.
     let end = stream::once(Ledger::finish(ledger, answered)).filter_map(async |()| None);
     let response = answer::json(Encoding::negotiate(&headers), answers);
-    Ok(response.map(|body| Body::from_stream(body.into_data_stream().chain(end))))
+    Ok(turn.send(response.map(|body| Body::from_stream(body.into_data_stream().chain(end)))))
 }

@@ -3,7 +3,8 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use catchment_protocol::link::{Link, LinkError, LinkErrorKind, Received, Request};
+use catchment_protocol::link::{Lanes, Link, LinkError, LinkErrorKind, Received, Request};
+use catchment_protocol::room::Turn;
 use catchment_protocol::simple::ProbeEntry;
 use prometheus_client::metrics::counter::Counter;
 use tokio::sync::Semaphore;
@@ -19,9 +20,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// The limits that all probes share.
 pub(super) struct Pace {
     retry: u32,
-    requests: Semaphore,
-    /// Probes that are down get half of the places, so that their timeouts leave room for the rest.
-    requests_to_down: Semaphore,
+    lanes: Lanes,
     decoders: Arc<Semaphore>,
 }
 
@@ -29,8 +28,7 @@ impl Pace {
     pub(super) fn new(settings: &General) -> Self {
         Self {
             retry: settings.retry,
-            requests: Semaphore::new(settings.concurrency),
-            requests_to_down: Semaphore::new(settings.concurrency.div_ceil(2)),
+            lanes: Lanes::new(settings.concurrency, settings.concurrency.div_ceil(2)),
             decoders: Arc::new(Semaphore::new(DECODERS)),
         }
     }
@@ -78,12 +76,13 @@ impl Probe {
         lock(&self.health).clone()
     }
 
-    /// Sends a request, which must be safe to repeat, until it works or the retries are used up.
+    /// Sends a request, which must be safe to repeat, until it works or the retries are used up. A large
+    /// answer comes with its part of the budget for memory.
     pub(crate) async fn ask<T: Send + 'static>(
         &self,
         request: &Request,
         decode: Decode<T>,
-    ) -> Result<T, LinkError> {
+    ) -> Result<(T, Option<Turn>), LinkError> {
         let (mut retries, mut pause) = (self.pace.retry, FIRST_PAUSE);
         loop {
             let outcome = self.attempt(request, decode).await;
@@ -96,16 +95,16 @@ impl Probe {
         }
     }
 
-    async fn attempt<T: Send + 'static>(&self, request: &Request, decode: Decode<T>) -> Result<T, LinkError> {
-        let _place_among_down = match self.health() {
-            Health::Down(_) => Some(self.pace.requests_to_down.acquire().await),
-            Health::Unknown | Health::Up => None,
-        };
-        let _place = self.pace.requests.acquire().await;
+    async fn attempt<T: Send + 'static>(
+        &self,
+        request: &Request,
+        decode: Decode<T>,
+    ) -> Result<(T, Option<Turn>), LinkError> {
         self.attempts.inc();
-        let received = self.link.send(request).await?;
+        let is_down = matches!(self.health(), Health::Down(_));
+        let (received, turn) = self.pace.lanes.send(&self.link, request, is_down).await?;
         self.received_bytes.inc_by(received.sent_bytes() as u64);
-        self.pace.decode(received, decode).await
+        Ok((self.pace.decode(received, decode).await?, turn))
     }
 
     fn note(&self, error: Option<&LinkError>) {

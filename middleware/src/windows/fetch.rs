@@ -28,7 +28,7 @@ pub(super) struct Fetch {
     after: Option<Cursor>,
     started: Instant,
     result: watch::Receiver<Option<Fetched>>,
-    _task: AbortOnDropHandle<()>,
+    task: AbortOnDropHandle<()>,
 }
 
 impl Fetch {
@@ -49,7 +49,9 @@ impl Fetch {
 
     /// An old error or an old "nothing new" is no answer to a new request.
     fn is_worth_keeping(&self) -> bool {
-        self.result().is_none_or(|result| result.is_ok_and(|share| !share.windows.is_empty()))
+        // In this order, a fetch that ends meanwhile is not taken for one that gave way.
+        let is_finished = self.task.is_finished();
+        self.result().map_or(!is_finished, |result| result.is_ok_and(|share| !share.windows.is_empty()))
     }
 }
 
@@ -85,13 +87,20 @@ impl Feed {
         let (probe, last_heard) = (Arc::clone(&self.probe), Arc::clone(&self.last_heard));
         let (sender, result) = watch::channel(None);
         let task = tokio::spawn(async move {
-            let fetched = probe.ask(&request, Share::decode).await;
-            if let Ok(share) = &fetched {
-                *lock(&last_heard) = Some(share.heard.clone());
+            let (share, turn) = match probe.ask(&request, Share::decode).await {
+                Ok(answer) => answer,
+                Err(error) => return drop(sender.send_replace(Some(Err(error)))),
+            };
+            *lock(&last_heard) = Some(share.heard.clone());
+            let kept_bytes = share.size.sent_bytes;
+            sender.send_replace(Some(Ok(Arc::new(share))));
+            // A large answer that no reader takes gives way to new ones. The probe still has its windows.
+            if let Some(turn) = turn {
+                turn.keep(kept_bytes).await;
+                sender.send_replace(None);
             }
-            sender.send_replace(Some(fetched.map(Arc::new)));
         });
-        Arc::new(Fetch { after, started: Instant::now(), result, _task: AbortOnDropHandle::new(task) })
+        Arc::new(Fetch { after, started: Instant::now(), result, task: AbortOnDropHandle::new(task) })
     }
 
     pub(super) fn forget(&self, delivered: &Arc<Fetch>) {

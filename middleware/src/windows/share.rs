@@ -20,7 +20,7 @@ pub(super) struct Size {
     pub(super) rows: usize,
     items: usize,
     text_bytes: usize,
-    sent_bytes: usize,
+    pub(super) sent_bytes: usize,
 }
 
 impl Size {

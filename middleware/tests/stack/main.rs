@@ -3,6 +3,7 @@
 mod command;
 mod list;
 mod mock;
+mod neighbours;
 mod rig;
 mod simple;
 mod windows;

@@ -18,7 +18,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use catchment_protocol::page::BootId;
-use tokio::sync::{Semaphore, watch};
+use catchment_protocol::room::Room;
+use tokio::sync::watch;
 
 pub use probe::Probe;
 
@@ -64,8 +65,8 @@ pub struct Shared {
     readers: Mutex<readers::Readers>,
     /// Each long answer takes a compressor and may keep one list of rows alive, so few run at once. Pages
     /// and views take turns apart, so that a slow script cannot keep a collector waiting.
-    page_turns: Arc<Semaphore>,
-    view_turns: Arc<Semaphore>,
+    page_turns: Room,
+    view_turns: Room,
 }
 
 impl Shared {

@@ -9,7 +9,7 @@ use anyhow::Context;
 use catchment_protocol::auth::Guard;
 use catchment_protocol::listen::Listener;
 use catchment_protocol::page::{BootId, is_name};
-use tokio::sync::Semaphore;
+use catchment_protocol::room::Room;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
@@ -26,8 +26,8 @@ use crate::count::Meter;
 use crate::hash::random_bytes;
 use crate::locked;
 
-const PAGES_AT_ONCE: usize = 2;
-const VIEWS_AT_ONCE: usize = 1;
+const PAGES_AT_ONCE: u32 = 2;
+const VIEWS_AT_ONCE: u32 = 1;
 /// How long a stop waits if nobody has read lately.
 const UNREAD_STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -114,8 +114,8 @@ impl Probe {
         let shared = Arc::new(Shared {
             ring: Ring::new(&settings, &budget, meter.clone(), patience),
             view: Mutex::new(View::new(&meter, budget.window_bytes / 2)),
-            page_turns: Arc::new(Semaphore::new(PAGES_AT_ONCE)),
-            view_turns: Arc::new(Semaphore::new(VIEWS_AT_ONCE)),
+            page_turns: Room::new("a slow reader of windows", PAGES_AT_ONCE),
+            view_turns: Room::new("a slow reader of /", VIEWS_AT_ONCE),
             orders: anycasts.orders(),
             interfaces_down: 0.into(),
             xdp_interfaces: 0.into(),

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
@@ -14,18 +14,16 @@ use catchment_protocol::answer::{self, Encoding};
 use catchment_protocol::anycast::Anycasts;
 use catchment_protocol::page::{Cursor, Page, ProbeState, ServerPage, WINDOWS_PATH};
 use catchment_protocol::process::metrics_response;
+use catchment_protocol::room::{Caller, Turn};
 use catchment_protocol::simple::{self, ApiError, Config, JsonBody, PageQuery, RemoveAnycasts, Traffic};
+use prometheus_client::metrics::counter::ConstCounter;
 use serde::{Serialize, Serializer, ser};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::sealed::Sealed;
 use super::view::{Snapshot, View};
 use super::{Shared, metrics};
 use crate::decode::NS_PER_S;
 use crate::{clock_ns, locked};
-
-/// How long a request waits for its turn to be answered.
-const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Probe = State<Arc<Shared>>;
 type Answer<T> = Result<T, ApiError>;
@@ -41,22 +39,8 @@ pub fn router(shared: Arc<Shared>) -> Router {
         .with_state(shared)
 }
 
-async fn take_turn(turns: &Arc<Semaphore>) -> Answer<OwnedSemaphorePermit> {
-    let turn = tokio::time::timeout(QUEUE_TIMEOUT, Arc::clone(turns).acquire_owned()).await;
-    let busy =
-        || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "other readers are being answered; try again");
-    turn.ok().and_then(Result::ok).ok_or_else(busy)
-}
-
-fn stream(
-    headers: &HeaderMap,
-    turn: OwnedSemaphorePermit,
-    value: impl Serialize + Send + 'static,
-) -> Response {
-    answer::stream(Encoding::negotiate(headers), move |out| {
-        let _turn = turn;
-        Ok(serde_json::to_writer(out, &value)?)
-    })
+fn stream(headers: &HeaderMap, turn: Turn, value: impl Serialize + Send + 'static) -> Response {
+    turn.send(answer::json(Encoding::negotiate(headers), value))
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
@@ -78,10 +62,15 @@ impl Serialize for Listed {
     }
 }
 
-async fn windows(State(shared): Probe, query: PageQuery, headers: HeaderMap) -> Answer<Response> {
+async fn windows(
+    State(shared): Probe,
+    query: PageQuery,
+    caller: Caller,
+    headers: HeaderMap,
+) -> Answer<Response> {
     let cursor = query.after.map(|text| text.parse::<Cursor>()).transpose().map_err(ApiError::bad_request)?;
     let shown = cursor.filter(|cursor| cursor.boot_id == shared.boot_id).map(|cursor| cursor.sequence);
-    let turn = take_turn(&shared.page_turns).await?;
+    let turn = caller.turn_in(&shared.page_turns, 1).await?;
     let mut selection = shared.ring.select(shown.unwrap_or(0), query.max_rows);
     let last = selection.last_sequence;
     locked(&shared.readers).note(shown, last, Instant::now());
@@ -107,11 +96,12 @@ async fn windows(State(shared): Probe, query: PageQuery, headers: HeaderMap) -> 
 
 async fn answer_view(
     shared: Arc<Shared>,
+    caller: Caller,
     headers: &HeaderMap,
     look: impl FnOnce(&mut View, i64) -> Snapshot + Send + 'static,
 ) -> Answer<Response> {
     shared.catch_up().await;
-    let turn = take_turn(&shared.view_turns).await?;
+    let turn = caller.turn_in(&shared.view_turns, 1).await?;
     let dns = shared.name.clone();
     let location = shared.settings.location.clone().unwrap_or_else(|| dns.clone());
     let traffic = blocking(move || look(&mut locked(&shared.view), (clock_ns() / NS_PER_S) as i64)).await?;
@@ -122,13 +112,13 @@ async fn answer_view(
     ))
 }
 
-async fn traffic(State(shared): Probe, headers: HeaderMap) -> Answer<Response> {
-    answer_view(shared, &headers, |view, time_s| view.snapshot(time_s)).await
+async fn traffic(State(shared): Probe, caller: Caller, headers: HeaderMap) -> Answer<Response> {
+    answer_view(shared, caller, &headers, |view, time_s| view.snapshot(time_s)).await
 }
 
-async fn take_traffic(State(shared): Probe, headers: HeaderMap) -> Answer<Response> {
+async fn take_traffic(State(shared): Probe, caller: Caller, headers: HeaderMap) -> Answer<Response> {
     let key = simple::idempotency_key(&headers)?;
-    answer_view(shared, &headers, |view, time_s| view.take(key, time_s)).await
+    answer_view(shared, caller, &headers, |view, time_s| view.take(key, time_s)).await
 }
 
 async fn anycasts(State(shared): Probe) -> Json<Config> {
@@ -180,5 +170,8 @@ async fn health(State(shared): Probe) -> Answer<Json<serde_json::Value>> {
 
 async fn scrape(State(shared): Probe) -> Response {
     shared.catch_up().await;
-    metrics_response(&metrics::registry(&shared))
+    let mut registry = metrics::registry(&shared);
+    let displaced = ConstCounter::new(shared.page_turns.displaced() + shared.view_turns.displaced());
+    registry.register("slow_readers", "Readers that were cut off because others waited", displaced);
+    metrics_response(&registry)
 }

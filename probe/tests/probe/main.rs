@@ -9,6 +9,7 @@ mod live;
 mod packets;
 mod reader;
 mod roles;
+mod slow_readers;
 mod streams;
 mod trace;
 mod windows;

@@ -51,30 +51,27 @@ impl LinkError {
         matches!(self.kind, Unreachable | Timeout | Damaged | Status(408 | 500..))
     }
 
-    pub(super) fn at(url: &Url, kind: LinkErrorKind, explanation: &str) -> Self {
-        Self::new(kind, format!("{}: {explanation}", url.origin().ascii_serialization()))
+    /// The same error, naming the server.
+    pub(crate) fn at(self, url: &Url) -> Self {
+        Self::new(self.kind, format!("{}: {self}", url.origin().ascii_serialization()))
     }
 
     pub(crate) fn timeout(url: &Url, waited: Duration) -> Self {
         let text =
             format!("no answer within {waited:?}; check the service and the firewall, or raise the timeout");
-        Self::at(url, LinkErrorKind::Timeout, &text)
+        Self::new(LinkErrorKind::Timeout, text).at(url)
     }
 
-    pub(crate) fn transport(url: &Url, error: &(dyn Error + 'static)) -> Self {
+    pub(crate) fn transport(error: &(dyn Error + 'static), trust_cure: &str) -> Self {
         use LinkErrorKind::{Denied, Setup, Timeout, Unreachable, Untrusted};
         use rustls::AlertDescription::{BadCertificate, CertificateExpired, CertificateRequired, UnknownCA};
         let cause = root_cause(error);
         let io_kind = cause.downcast_ref::<io::Error>().map(io::Error::kind);
         let (kind, explanation) = match cause.downcast_ref::<rustls::Error>() {
-            Some(rustls::Error::General(reason)) => (
-                Untrusted,
-                format!("{reason}; pin it if the service's `fingerprint` command prints the same"),
-            ),
-            Some(rustls::Error::InvalidCertificate(reason)) => (
-                Untrusted,
-                format!("its certificate is not trusted ({reason}); pin its fingerprint or give its CA"),
-            ),
+            Some(rustls::Error::General(reason)) => (Untrusted, format!("{reason}; {trust_cure}")),
+            Some(rustls::Error::InvalidCertificate(reason)) => {
+                (Untrusted, format!("its certificate is not trusted ({reason}); {trust_cure}"))
+            }
             Some(rustls::Error::AlertReceived(
                 BadCertificate | CertificateExpired | CertificateRequired | UnknownCA,
             )) => (Denied, "it wants a client certificate; give a valid one from its `client_ca`".into()),
@@ -89,10 +86,10 @@ impl LinkError {
             }
             _ => (Unreachable, format!("{cause}; check the address, the network and the service")),
         };
-        Self::at(url, kind, &explanation)
+        Self::new(kind, explanation)
     }
 
-    pub(super) fn status(url: &Url, status: StatusCode, reason: Option<String>) -> Self {
+    pub(super) fn status(status: StatusCode, reason: Option<String>) -> Self {
         let other = LinkErrorKind::Status(status.as_u16());
         let (kind, explanation) = match (status.as_u16(), reason) {
             (401, _) => {
@@ -103,7 +100,7 @@ impl LinkError {
             (_, Some(reason)) => (other, reason),
             (_, None) => (other, "check that this is the address of a probe or a middleware".into()),
         };
-        Self::at(url, kind, &format!("HTTP {}: {explanation}", status.as_u16()))
+        Self::new(kind, format!("HTTP {}: {explanation}", status.as_u16()))
     }
 }
 

@@ -1,28 +1,29 @@
-//! The reader's side of a link. It follows no redirect and uses no proxy, so credentials reach only
-//! the server that they are for.
+//! The reader's side of a link, and the HTTP client below it.
 
+mod client;
 mod endpoint;
 mod error;
+mod lanes;
 mod received;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use reqwest::Method;
-use reqwest::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
+use reqwest::header::{ACCEPT_ENCODING, CONTENT_TYPE};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
 pub use url::Url;
 
+pub use client::{Client, Incoming, Terms};
 pub use endpoint::{Credentials, Endpoint, address_urls, is_loopback_host, parse_url};
 pub use error::{LinkError, LinkErrorKind};
+pub use lanes::Lanes;
 pub use received::{MAX_PAGE_ITEMS, Received, count_items};
 
-use self::received::too_large;
 use crate::SetupError;
-use crate::answer::Encoding;
+use crate::room::{Room, Turn};
 use crate::wire::config::ConfigQuery;
 use crate::wire::page::{MAX_PAGE_BYTES, WINDOWS_PATH};
 use crate::wire::simple::{CONFIG_PATH, ErrorBody, IDEMPOTENCY_KEY, PREFER};
@@ -36,6 +37,8 @@ const MAX_ERROR_BYTES: usize = 64 << 10;
 const SLOW_ANSWER_FACTOR: u32 = 12;
 /// Below a server's idle timeout, so that no request races with its closing.
 const KEEP_CONNECTION: Duration = Duration::from_secs(15);
+pub(crate) const TRUST_CURE: &str =
+    "pin its fingerprint if the service's `fingerprint` command prints the same, or give its CA";
 
 /// One request, for [`Link::send`].
 #[derive(Debug, Clone)]
@@ -87,7 +90,7 @@ impl Request {
 /// A client for one [`Endpoint`]. Keep it: it holds the connection, and knows which URL works.
 #[derive(Debug, Clone)]
 pub struct Link {
-    client: reqwest::Client,
+    client: Client,
     endpoint: Arc<Endpoint>,
     preferred_url: Arc<AtomicUsize>,
 }
@@ -100,20 +103,19 @@ impl Link {
         } else {
             crate::tls::Trust::Pins(Vec::new()).client_config(None)?
         };
-        let client = reqwest::Client::builder()
+        let builder = reqwest::Client::builder()
             .use_preconfigured_tls(tls)
-            .redirect(reqwest::redirect::Policy::none())
-            .no_proxy()
-            .no_gzip()
-            .no_zstd()
-            .http1_only()
-            .user_agent(concat!("catchment/", env!("CARGO_PKG_VERSION")))
-            // An address that swallows packets leaves time for the others.
-            .connect_timeout(endpoint.timeout / endpoint.urls.len() as u32)
             .pool_idle_timeout(KEEP_CONNECTION)
-            .pool_max_idle_per_host(2)
-            .build()
-            .map_err(|error| SetupError::new(format!("cannot make an HTTP client: {error}")))?;
+            .pool_max_idle_per_host(2);
+        let terms = Terms {
+            // An address that swallows packets leaves time for the others.
+            connect: endpoint.timeout / endpoint.urls.len() as u32 / 10 * 9,
+            silence: endpoint.timeout,
+            total: endpoint.timeout.saturating_mul(SLOW_ANSWER_FACTOR),
+            trust_cure: TRUST_CURE,
+            system_proxy: false,
+        };
+        let client = Client::new(builder, terms)?;
         Ok(Self { client, endpoint: Arc::new(endpoint), preferred_url: Arc::default() })
     }
 
@@ -150,14 +152,20 @@ impl Link {
 
     /// Tries each URL once, starting with the last that worked, until one reaches the server.
     pub async fn send(&self, request: &Request) -> Result<Received, LinkError> {
+        self.send_within(request, None).await.map(|(received, _)| received)
+    }
+
+    async fn send_within(
+        &self,
+        request: &Request,
+        room: Option<&Room>,
+    ) -> Result<(Received, Option<Turn>), LinkError> {
         use LinkErrorKind::{Setup, Timeout, Unreachable, Untrusted};
         let urls = &self.endpoint.urls;
         let first = self.preferred_url.load(Ordering::Relaxed);
-        let patience = self.endpoint.timeout.saturating_mul(SLOW_ANSWER_FACTOR);
         let mut failures = Vec::new();
         for index in (first..urls.len()).chain(0..first) {
-            let outcome = timeout(patience, self.send_to(&urls[index], request)).await;
-            match outcome.unwrap_or_else(|_| Err(LinkError::timeout(&urls[index], patience))) {
+            match self.send_to(&urls[index], request, room).await.map_err(|error| error.at(&urls[index])) {
                 Err(error) if matches!(error.kind(), Setup | Timeout | Unreachable | Untrusted) => {
                     failures.push(error);
                 }
@@ -172,43 +180,26 @@ impl Link {
         Err(LinkError::new(kind, Vec::from_iter(failures.iter().map(LinkError::to_string)).join(" | ")))
     }
 
-    async fn send_to(&self, base: &Url, request: &Request) -> Result<Received, LinkError> {
-        let mut response = self.patiently(base, self.build(base, request).send()).await?;
-        let (status, started_at) = (response.status(), Instant::now());
-        let encoding = match response.headers().get(CONTENT_ENCODING).map(|name| name.as_bytes()) {
-            Some(b"zstd") => Encoding::Zstd,
-            Some(b"gzip") => Encoding::Gzip,
-            _ => Encoding::Identity,
-        };
-        let limit_bytes = if status.is_success() { request.limit_bytes } else { MAX_ERROR_BYTES };
-        let mut bytes = Vec::new();
-        while let Some(chunk) = self.patiently(base, response.chunk()).await? {
-            if bytes.len() + chunk.len() <= limit_bytes {
-                bytes.extend_from_slice(&chunk);
-            } else if status.is_success() {
-                return Err(too_large(&format!("{} KiB as sent", limit_bytes >> 10)));
-            } else {
-                break;
-            }
-        }
-        let received = Received { encoding, bytes, started_at };
-        if status.is_success() {
-            return Ok(received);
-        }
-        let text = received.decompress_within(MAX_ERROR_BYTES).unwrap_or_default();
-        Err(LinkError::status(
-            base,
-            status,
-            serde_json::from_slice(&text).ok().map(|body: ErrorBody| body.error),
-        ))
-    }
-
-    fn build(&self, base: &Url, request: &Request) -> reqwest::RequestBuilder {
+    async fn send_to(
+        &self,
+        base: &Url,
+        request: &Request,
+        room: Option<&Room>,
+    ) -> Result<(Received, Option<Turn>), LinkError> {
         let mut url = base.clone();
         url.set_path(&format!("{}{}", base.path().trim_end_matches('/'), request.path));
-        let mut builder = self
-            .client
-            .request(request.method.clone(), url)
+        let incoming =
+            self.client.send(request.method.clone(), url, |builder| self.fill(builder, request)).await?;
+        let status = incoming.status();
+        if status.is_success() {
+            return incoming.receive(request.limit_bytes, room).await;
+        }
+        let text = incoming.body(MAX_ERROR_BYTES).await.unwrap_or_default();
+        Err(LinkError::status(status, serde_json::from_slice(&text).ok().map(|body: ErrorBody| body.error)))
+    }
+
+    fn fill(&self, builder: reqwest::RequestBuilder, request: &Request) -> reqwest::RequestBuilder {
+        let mut builder = builder
             .query(&request.query)
             .header(ACCEPT_ENCODING, "zstd, gzip")
             .header(PREFER, format!("wait={}", self.endpoint.timeout.as_secs().max(1)));
@@ -222,17 +213,6 @@ impl Link {
             Credentials::None => builder,
             Credentials::Bearer(token) => builder.bearer_auth(token.expose()),
             Credentials::Basic { name, password } => builder.basic_auth(name, Some(password.expose())),
-        }
-    }
-
-    async fn patiently<T>(
-        &self,
-        url: &Url,
-        step: impl Future<Output = reqwest::Result<T>>,
-    ) -> Result<T, LinkError> {
-        match timeout(self.endpoint.timeout, step).await {
-            Ok(outcome) => outcome.map_err(|error| LinkError::transport(url, &error)),
-            Err(_) => Err(LinkError::timeout(url, self.endpoint.timeout)),
         }
     }
 }

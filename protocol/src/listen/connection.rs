@@ -26,6 +26,7 @@ use super::Limits;
 use super::admission::Seat;
 use super::stall::StallLimited;
 use crate::request::ApiError;
+use crate::room::HangUp;
 use crate::wire::simple::HEALTH_PATH;
 
 /// The most that HTTP or TLS buffers in one direction, and so the limit on a request's headers.
@@ -89,8 +90,16 @@ impl Site {
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
-        let service = service_fn(|request: Request<hyper::body::Incoming>| async move {
-            Ok::<_, Infallible>(self.answer(request.map(Body::new), peer, seat).await)
+        let service = service_fn(|mut request: Request<hyper::body::Incoming>| async move {
+            request.extensions_mut().insert(HangUp(seat.displaced.clone()));
+            let busy = seat.busy();
+            let response = self.answer(request.map(Body::new), peer, seat).await;
+            // The body holds the mark, so that it lasts until the answer is sent.
+            let holding = move |error| {
+                let _busy = &busy;
+                error
+            };
+            Ok::<_, Infallible>(response.map(|body| http_body_util::BodyExt::map_err(body, holding)))
         });
         let mut connection = pin!(
             http1::Builder::new()

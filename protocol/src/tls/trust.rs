@@ -16,7 +16,7 @@ use url::Url;
 use super::key_pair::{KeyPair, read_roots};
 use super::{Fingerprint, provider};
 use crate::SetupError;
-use crate::link::LinkError;
+use crate::link::{LinkError, TRUST_CURE};
 
 /// What a server's certificate must be.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -100,7 +100,7 @@ pub async fn learn_fingerprint(url: &Url, timeout: Duration) -> Result<Fingerpri
     let handshake = async { connector.connect(name, TcpStream::connect((host, port)).await?).await };
     let outcome = tokio::time::timeout(timeout, handshake).await;
     nobody.first_seen.get().copied().ok_or_else(|| match outcome {
-        Ok(Err(error)) => LinkError::transport(url, &error),
+        Ok(Err(error)) => LinkError::transport(&error, TRUST_CURE).at(url),
         _ => LinkError::timeout(url, timeout),
     })
 }

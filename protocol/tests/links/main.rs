@@ -3,6 +3,7 @@
 mod answers;
 mod credentials;
 mod limits;
+mod neighbours;
 mod server;
 mod settings;
 mod tls;
