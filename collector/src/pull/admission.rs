@@ -1,18 +1,19 @@
 //! Picking the new and valid windows out of a page, and noting what is missing before them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use catchment_protocol::link::{LinkError, LinkErrorKind, Received};
-use catchment_protocol::page::{BootId, Page, ServerPage};
+use catchment_protocol::page::{BootId, Page, ProbeState, ServerPage};
 use catchment_protocol::window::Window;
 use serde_json::value::RawValue;
 
+use super::labels::Labels;
+use super::lineage::{Lineage, Verdict, mark_of, stand_in};
 use super::prepare::Arrival;
 use crate::control::events::NewEvent;
 use crate::control::fleet::{Kind, Location};
-use crate::storage::Storage;
 use crate::time::{DAY_S, rfc3339};
-use crate::traffic::Batch;
+use crate::traffic::{Batch, Run, Traffic};
 use crate::{Error, Result};
 
 /// What a page brought.
@@ -37,13 +38,43 @@ pub(super) struct Admission {
     pub batch: Batch,
     pub arrivals: Vec<Arrival>,
     pub taken: Taken,
-    anycast_ids: HashMap<String, u16>,
+    labels: Labels,
+    lineages: HashMap<BootId, Lineage>,
     now: i64,
+}
+
+/// One server's share of a page, on its way in.
+struct Visit<'a> {
+    name: &'a str,
+    run: Run,
+    others: Lineage,
+    /// Whether the probe's clock is more than a day ahead of the collector's. Either may be the wrong one.
+    clocks_disagree: bool,
+    /// The first message of each kind of event.
+    events: BTreeMap<&'static str, String>,
+}
+
+impl Visit<'_> {
+    fn note(&mut self, kind: &'static str, message: impl Into<String>) {
+        self.events.entry(kind).or_insert_with(|| message.into());
+    }
+
+    /// How many windows before this one nobody has taken.
+    fn missed_before(&self, sequence: u64) -> u64 {
+        sequence.saturating_sub(self.run.last_sequence.max(self.others.furthest()) + 1)
+    }
+
+    fn pass(&mut self, sequence: u64) {
+        if self.run.first_sequence == 0 {
+            self.run.first_sequence = sequence;
+        }
+        self.run.last_sequence = sequence;
+    }
 }
 
 impl Admission {
     /// Whatever the page says, its windows go under `location`.
-    pub async fn of(store: &Storage, location: &Location, page: Page, now: i64) -> Result<Self> {
+    pub async fn of(traffic: &Traffic, location: &Location, page: Page, now: i64) -> Result<Self> {
         if location.link.kind == Kind::Standalone && page.servers.len() != 1 {
             let count = page.servers.len();
             return Err(Error::Conflict(format!(
@@ -58,7 +89,7 @@ impl Admission {
         };
         for ServerPage { name, mut error, probe, windows } in page.servers {
             if let Some(probe) = &probe {
-                match admission.admit(store, &name, probe.boot_id, windows).await {
+                match admission.admit(traffic, &name, probe, windows).await {
                     // The rest of a stack goes on. Alone, the pull fails and the windows stay in the ring.
                     Err(Error::Conflict(reason)) if location.link.kind == Kind::Stack => error = Some(reason),
                     other => other?,
@@ -71,94 +102,136 @@ impl Admission {
 
     async fn admit(
         &mut self,
-        store: &Storage,
-        server: &str,
-        boot_id: BootId,
+        traffic: &Traffic,
+        name: &str,
+        probe: &ProbeState,
         windows: Vec<Window>,
     ) -> Result<()> {
-        let location = self.batch.location;
-        let event = |kind, message| NewEvent {
+        let (location, boot_id) = (self.batch.location, probe.boot_id);
+        let server = traffic.server_id(location, name).await?;
+        let mut others = match self.lineages.remove(&boot_id) {
+            Some(earlier_in_this_page) => earlier_in_this_page,
+            None => Lineage { runs: traffic.runs(boot_id).await?, ..Lineage::default() },
+        };
+        let before = others.take_run(boot_id, server);
+        if !windows.is_empty() && !others.runs.is_empty() {
+            others.marks.extend(traffic.marks(boot_id).await?);
+        }
+        let clocks_disagree = probe.clock_ms / 1000 > self.now + DAY_S;
+        let mut visit = Visit { name, run: before.clone(), others, clocks_disagree, events: BTreeMap::new() };
+
+        let last_boot = traffic.last_boot(server).await?;
+        if last_boot != Some(boot_id) {
+            self.batch.boots.push((server, boot_id));
+            if last_boot.is_some() {
+                visit.note(
+                    "probe_restarted",
+                    "The probe restarted. Any windows that it had not handed over are a gap.",
+                );
+            }
+        }
+        if visit.run.is_deferred && !clocks_disagree {
+            // The cursor is past the deferred windows. Starting over repeats nothing, here or in the rest of a stack.
+            visit.run.is_deferred = false;
+            (self.batch.cursor, self.taken.cursor, self.taken.more) = (String::new(), String::new(), true);
+        } else {
+            for window in windows {
+                self.consider(traffic, &mut visit, window).await?;
+            }
+        }
+
+        let Visit { run, mut others, events, .. } = visit;
+        let event = |(kind, message)| NewEvent {
             kind,
             location: Some(location),
-            server: Some(server.to_owned()),
+            server: Some(name.to_owned()),
             message,
         };
-        let server_id = store.traffic.server_id(location, server).await?;
-        let last_boot = store.traffic.last_boot(server_id).await?;
-        if last_boot != Some(boot_id) {
-            self.batch.boots.push((server_id, boot_id));
-            let message = "The probe restarted. Any windows that it had not handed over are a gap.";
-            self.batch.events.extend(last_boot.map(|_| event("probe_restarted", message.into())));
-        }
-        let mut last = if windows.is_empty() { 0 } else { store.traffic.last_sequence(boot_id).await? };
-        let (mut expired, mut refusal, mut clock_step) = (None, None, None);
-        for window in windows {
-            let sequence = window.sequence;
-            if (1..=last).contains(&sequence) {
-                continue;
-            }
-            let anycast_ids = match self.check(store, &window).await {
-                Err(Error::Conflict(reason)) => {
-                    self.taken.refused_windows += 1;
-                    refusal.get_or_insert(format!("A window was refused: {reason}."));
-                    if sequence == last + 1 {
-                        last = sequence;
-                        self.batch.refused.push((boot_id, sequence));
-                    }
-                    continue;
-                }
-                other => other?,
-            };
-            if let missed @ 1.. = sequence - last - 1 {
-                self.taken.expired_windows = self.taken.expired_windows.saturating_add(missed);
-                let before = rfc3339(window.start);
-                expired.get_or_insert(format!(
-                    "{missed} window(s) before {before} left the probe's ring unread."
-                ));
-            }
-            if window.stats.health.clock_steps > 0 {
-                clock_step =
-                    Some(format!("The server's clock stepped back, around {}.", rfc3339(window.start)));
-            }
-            last = sequence;
-            self.taken.queries += window.stats.queries.total();
-            self.taken.newest_ends.insert(server.to_owned(), window.start + i64::from(window.interval_s));
-            self.arrivals.push(Arrival {
-                boot_id,
-                server_id,
-                server: server.to_owned(),
-                anycast_ids,
-                window,
-            });
-        }
-        let events = [("windows_expired", expired), ("window_refused", refusal), ("clock_step", clock_step)];
-        self.batch
-            .events
-            .extend(events.into_iter().filter_map(|(kind, message)| Some(event(kind, message?))));
+        self.batch.events.extend(events.into_iter().map(event));
+        self.batch.runs.extend((run != before).then(|| run.clone()));
+        others.runs.push(run);
+        self.lineages.insert(boot_id, others);
         Ok(())
     }
 
-    /// The ids of a window's anycasts, or a conflict if the window cannot be stored.
-    async fn check(&mut self, store: &Storage, window: &Window) -> Result<Vec<u16>> {
-        window.validate().map_err(|error| Error::Conflict(error.to_string()))?;
-        if window.start > self.now + DAY_S {
-            return Err(Error::Conflict(
-                "it is dated more than a day ahead; check the server's clock".into(),
-            ));
+    async fn consider(&mut self, traffic: &Traffic, visit: &mut Visit<'_>, mut window: Window) -> Result<()> {
+        let (sequence, start) = (window.sequence, window.start);
+        if (1..=visit.run.last_sequence).contains(&sequence) || !self.is_fit(visit, &window) {
+            return Ok(());
         }
-        let mut ids = vec![0; window.anycasts.len()];
-        for row in &window.rows {
-            let position = usize::from(row.anycast);
-            if ids[position] == 0 {
-                let label = &window.anycasts[position];
-                ids[position] = match self.anycast_ids.get(label) {
-                    Some(&id) => id,
-                    None => store.traffic.anycast_id(self.batch.location, label).await?,
-                };
-                self.anycast_ids.insert(label.clone(), ids[position]);
+        let (mark, missed) = (mark_of(&visit.run, &window), visit.missed_before(sequence));
+        visit.pass(sequence);
+        let boot_id = match visit.others.judge(&mark) {
+            Verdict::Repeat => return Ok(()),
+            Verdict::New => mark.boot_id,
+            Verdict::Clash => {
+                if !std::mem::replace(&mut visit.run.has_clashed, true) {
+                    let message = format!(
+                        "Another probe has given other windows under this one's boot id, {}, as a cloned machine \
+                         would. Both are stored. Restart one of the two.",
+                        mark.boot_id
+                    );
+                    visit.note("boot_id_clash", message);
+                }
+                stand_in(&mark)
             }
+        };
+        if missed > 0 {
+            self.taken.expired_windows = self.taken.expired_windows.saturating_add(missed);
+            let before = rfc3339(start);
+            visit.note(
+                "windows_expired",
+                format!("{missed} window(s) before {before} left the probe's ring unread."),
+            );
         }
-        Ok(ids)
+        if window.stats.health.clock_steps > 0 {
+            visit.note("clock_step", format!("The server's clock stepped back, around {}.", rfc3339(start)));
+        }
+        let (anycast_ids, folded) =
+            self.labels.resolve(traffic, self.batch.location, mark.server, &mut window).await?;
+        if let Some(label) = folded {
+            let message = format!(
+                "The server has named too many anycasts. Traffic to new ones, such as {label}, counts as other4 or other6."
+            );
+            visit.note("labels_folded", message);
+        }
+        visit.others.marks.insert((sequence, mark.digest));
+        self.batch.marks.push(mark);
+        self.taken.queries += window.stats.queries.total();
+        self.taken.newest_ends.insert(visit.name.to_owned(), start + i64::from(window.interval_s));
+        self.arrivals.push(Arrival {
+            boot_id,
+            server_id: mark.server,
+            server: visit.name.to_owned(),
+            anycast_ids,
+            window,
+        });
+        Ok(())
+    }
+
+    /// Whether a window can be stored. One that cannot is refused for good, unless a clock may be to blame.
+    fn is_fit(&mut self, visit: &mut Visit<'_>, window: &Window) -> bool {
+        let is_ahead = window.start > self.now + DAY_S;
+        let fault = match window.validate() {
+            _ if visit.run.is_deferred => None,
+            Err(error) => Some(error.to_string()),
+            Ok(()) if !is_ahead => return true,
+            Ok(()) if visit.clocks_disagree => None,
+            Ok(()) => Some("it is dated more than a day ahead; check the server's clock".to_owned()),
+        };
+        self.taken.refused_windows += 1;
+        if let Some(fault) = fault {
+            visit.note("window_refused", format!("A window was refused: {fault}."));
+            // So that it is not reported as expired later.
+            if window.sequence > 0 && visit.missed_before(window.sequence) == 0 {
+                visit.pass(window.sequence);
+            }
+        } else if !std::mem::replace(&mut visit.run.is_deferred, true) {
+            let message = "The server's clock is more than a day ahead of the collector's; check NTP on both. Its \
+                           windows are read again once the clocks agree, as far as its ring still has them.";
+            visit.note("windows_deferred", message);
+        }
+        false
     }
 }
 

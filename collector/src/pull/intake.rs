@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 use super::StorageSettings;
 use super::admission::{Admission, Taken, decode};
 use super::estimates::Estimates;
+use super::lineage::BootLocks;
 use super::prepare::{Arrival, Preparer};
 use crate::blocking::compute;
 use crate::control::fleet::Location;
@@ -34,6 +35,7 @@ pub struct Intake {
     /// The AS names that this process has stored.
     as_names: Mutex<HashMap<u32, String>>,
     turns: Arc<Semaphore>,
+    boots: BootLocks,
 }
 
 impl Intake {
@@ -49,7 +51,16 @@ impl Intake {
             .scan_rtt_samples(|start, key, sums| estimates.learn(start, key, &sums.counts.rtt))
             .await?;
         let (estimates, turns) = (RwLock::new(estimates), Arc::new(Semaphore::new(CONCURRENT_PAGES)));
-        Ok(Self { store, databases, privacy, storage, estimates, as_names: Mutex::default(), turns })
+        Ok(Self {
+            store,
+            databases,
+            privacy,
+            storage,
+            estimates,
+            as_names: Mutex::default(),
+            turns,
+            boots: BootLocks::default(),
+        })
     }
 
     pub(super) fn estimate_count(&self) -> usize {
@@ -86,10 +97,12 @@ impl Intake {
     }
 
     async fn store_page(&self, location: &Location, page: Page, now: i64) -> Result<Taken> {
+        let boots = page.servers.iter().filter_map(|server| Some(server.probe.as_ref()?.boot_id)).collect();
+        let _boots = self.boots.lock(boots).await;
         let Admission { mut batch, arrivals, mut taken, .. } =
-            Admission::of(&self.store, location, page, now).await?;
+            Admission::of(&self.store.traffic, location, page, now).await?;
         let samples = self.prepare(location, arrivals, &mut batch, now);
-        let changed = batch.parts.len() + batch.boots.len() + batch.events.len() > 0;
+        let changed = batch.runs.len() + batch.boots.len() + batch.events.len() > 0;
         if changed || batch.cursor != self.store.control.cursor(location.id).await? {
             taken.windows = self.store.traffic.commit(&batch, now).await?;
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use catchment_protocol::link::{Link, LinkError, LinkErrorKind};
+use catchment_protocol::link::{Link, LinkError, LinkErrorKind, Request};
 use catchment_protocol::process::error_line;
 use chrono::Utc;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -74,13 +74,10 @@ impl LocationTask {
     }
 
     async fn attempt(&self, link: &Link, cursor: &str, failing: bool) -> anyhow::Result<bool> {
-        // Locations that are down wait in a queue of their own, where they delay no healthy one.
-        let lane = if failing { &self.puller.failing_lane } else { &self.puller.healthy_lane };
-        let fetch = async {
-            anyhow::Ok((lane.acquire().await?, Utc::now(), link.fetch_page(Some(cursor), None).await?))
-        };
+        let (request, asked) = (Request::page(Some(cursor), None), Utc::now());
+        let fetch = self.puller.lanes.send(link, &request, failing);
         let Some(fetched) = self.stop.run_until_cancelled(fetch).await else { return Ok(false) };
-        let ((_turn, asked, received), answered) = (fetched?, Utc::now());
+        let ((received, _turn), answered) = (fetched?, Utc::now());
         let taken = match self.puller.intake.take_received(&self.location, received, time::now()).await {
             Err(Error::Internal(cause)) => return Err(cause),
             other => other?,

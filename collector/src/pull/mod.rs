@@ -3,6 +3,8 @@
 mod admission;
 mod estimates;
 mod intake;
+mod labels;
+mod lineage;
 mod location;
 mod metrics;
 mod prepare;
@@ -13,9 +15,9 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use catchment_protocol::link::{Link, LinkError};
+use catchment_protocol::link::{Lanes, Link, LinkError};
 use catchment_protocol::tls::ClientCertificate;
-use tokio::sync::{Notify, Semaphore, watch};
+use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
@@ -39,8 +41,7 @@ pub struct Puller {
     store: Storage,
     intake: Arc<Intake>,
     client_certificate: Option<ClientCertificate>,
-    healthy_lane: Semaphore,
-    failing_lane: Semaphore,
+    lanes: Lanes,
     status: Mutex<BTreeMap<u16, LocationStatus>>,
     reload: Notify,
     stored: watch::Sender<()>,
@@ -59,8 +60,7 @@ impl Puller {
             store,
             intake: Arc::new(intake),
             client_certificate: settings.client_certificate(),
-            healthy_lane: Semaphore::new(settings.concurrency),
-            failing_lane: Semaphore::new(settings.concurrency),
+            lanes: Lanes::new(settings.concurrency, settings.concurrency),
             status: Mutex::default(),
             reload: Notify::new(),
             stored: watch::Sender::new(()),

@@ -1,6 +1,6 @@
 //! Turning a probe's window into the part that is stored. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use catchment_protocol::page::BootId;
 use catchment_protocol::window::{Row, Window};
@@ -18,7 +18,7 @@ pub(super) struct Arrival {
     pub boot_id: BootId,
     pub server_id: u16,
     pub server: String,
-    /// By position in the window's `anycasts`. Labels that no row uses have id 0.
+    /// By position in the window's `anycasts`. Labels that no row uses have id 0, and folded ones share an id.
     pub anycast_ids: Vec<u16>,
     pub window: Window,
 }
@@ -124,7 +124,8 @@ impl Preparer<'_> {
         let place = Key { location: self.location.id, server: arrival.server_id, ..Key::default() };
         let groups = small.chunk_by(|one, other| one.place() == other.place());
         facts.extend(groups.map(|group| Small::sum(group, rows, place)));
-        if self.privacy.is_on() {
+        let used_ids = || arrival.anycast_ids.iter().filter(|&&id| id != 0);
+        if self.privacy.is_on() || BTreeSet::from_iter(used_ids()).len() < used_ids().count() {
             facts = FactSet::from_iter(facts).into_facts();
         }
         folded_queries += fold(&mut facts, self.storage.max_rows_per_window);

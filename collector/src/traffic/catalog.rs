@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use catchment_protocol::anycast::{OTHER, split_label};
 use sqlx::SqliteConnection;
 
 use super::Traffic;
@@ -9,8 +10,15 @@ use crate::database::id_list;
 use crate::model::Catalog;
 use crate::{Error, Result};
 
-/// The most server names, and the most anycast labels, that one location may ever bring in.
-const MAX_NAMES_PER_LOCATION: i64 = 512;
+/// The most server names that one location may ever bring in.
+const MAX_SERVERS_PER_LOCATION: i64 = 512;
+/// The most anycast labels that one server may ever bring in.
+const MAX_LABELS_PER_SERVER: i64 = 512;
+/// Ids have 16 bits. The upper half is kept for servers that have brought in few labels.
+const SCARCE_FROM_ID: i64 = 1 << 15;
+const LABELS_WHEN_SCARCE: i64 = 16;
+/// The ids after this one are kept for `other4` and `other6`.
+const LAST_LABEL_ID: i64 = 65_000;
 
 impl Catalog {
     pub(super) async fn load(connection: &mut SqliteConnection) -> Result<Self> {
@@ -44,41 +52,50 @@ impl Traffic {
 
     /// The id of a server, which is made if it is new.
     pub async fn server_id(&self, location: u16, name: &str) -> Result<u16> {
-        let find = "SELECT id FROM servers WHERE location = ?1 AND name = ?2";
-        let add = "INSERT INTO servers (location, name) SELECT ?1, ?2
-                   WHERE (SELECT count(*) FROM servers WHERE location = ?1) < ?3 ON CONFLICT DO NOTHING";
-        self.intern(find, add, location, name, "servers").await
-    }
-
-    /// The id of an anycast label, which is made if it is new.
-    pub async fn anycast_id(&self, location: u16, label: &str) -> Result<u16> {
-        let find = "SELECT id FROM anycast_labels WHERE label = ?2";
-        let add = "INSERT INTO anycast_labels (first_location, label) SELECT ?1, ?2
-                   WHERE (SELECT count(*) FROM anycast_labels WHERE first_location = ?1) < ?3 ON CONFLICT DO NOTHING";
-        self.intern(find, add, location, label, "anycasts").await
-    }
-
-    async fn intern(
-        &self,
-        find: &'static str,
-        add: &'static str,
-        location: u16,
-        name: &str,
-        kind: &str,
-    ) -> Result<u16> {
-        let find =
-            || sqlx::query_scalar(find).bind(location).bind(name).fetch_optional(&self.database.readers);
-        if let Some(id) = find().await? {
-            return Ok(id);
+        let find = || {
+            let query = sqlx::query_scalar("SELECT id FROM servers WHERE location = $1 AND name = $2");
+            query.bind(i64::from(location)).bind(name).fetch_optional(&self.database.readers)
+        };
+        let mut id: Option<i64> = find().await?;
+        if id.is_none() {
+            let sql = "INSERT INTO servers (location, name) SELECT $1, $2
+                       WHERE (SELECT count(*) FROM servers WHERE location = $1) < $3 ON CONFLICT DO NOTHING";
+            let query = sqlx::query(sql).bind(i64::from(location)).bind(name).bind(MAX_SERVERS_PER_LOCATION);
+            query.execute(&self.database.writer).await?;
+            id = find().await?;
         }
-        sqlx::query(add)
-            .bind(location)
-            .bind(name)
-            .bind(MAX_NAMES_PER_LOCATION)
-            .execute(&self.database.writer)
-            .await?;
-        let full =
-            || Error::Conflict(format!("its location has named more than {MAX_NAMES_PER_LOCATION} {kind}"));
-        find().await?.ok_or_else(full)
+        let full = || {
+            Error::Conflict(format!("its location has named more than {MAX_SERVERS_PER_LOCATION} servers"))
+        };
+        id.map(|id| id as u16).ok_or_else(full)
+    }
+
+    /// The id of an anycast label. A new one is charged to the server, and has none if that has used up its share.
+    pub async fn anycast_id(&self, location: u16, server: u16, label: &str) -> Result<Option<u16>> {
+        let readers = &self.database.readers;
+        let find =
+            || sqlx::query_scalar::<_, i64>("SELECT id FROM anycast_labels WHERE label = $1").bind(label);
+        if let Some(id) = find().fetch_optional(readers).await? {
+            return Ok(Some(id as u16));
+        }
+        let sql = "SELECT (SELECT count(*) FROM label_origins WHERE server = $1), coalesce(max(id), 0) FROM anycast_labels";
+        let (own, last_id): (i64, i64) =
+            sqlx::query_as(sql).bind(i64::from(server)).fetch_one(readers).await?;
+        let share = match last_id {
+            ..SCARCE_FROM_ID => MAX_LABELS_PER_SERVER,
+            SCARCE_FROM_ID..LAST_LABEL_ID => LABELS_WHEN_SCARCE,
+            _ => 0,
+        };
+        if own >= share && split_label(label).is_none_or(|(name, _)| name != OTHER) {
+            return Ok(None);
+        }
+        let mut transaction = self.database.write().await?;
+        let sql = "INSERT INTO anycast_labels (first_location, label) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+        sqlx::query(sql).bind(i64::from(location)).bind(label).execute(&mut *transaction).await?;
+        let id = find().fetch_one(&mut *transaction).await?;
+        let sql = "INSERT INTO label_origins (server, label) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+        sqlx::query(sql).bind(i64::from(server)).bind(id).execute(&mut *transaction).await?;
+        transaction.commit().await?;
+        Ok(Some(id as u16))
     }
 }

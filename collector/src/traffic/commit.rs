@@ -8,6 +8,7 @@ use futures_util::TryStreamExt;
 use sqlx::{Row, SqliteConnection, SqliteExecutor};
 
 use super::block::{encode_facts, for_each_fact};
+use super::runs::{self, Mark, Run};
 use super::{EncodedPart, Traffic, outbox};
 use crate::Result;
 use crate::control::events::{self, NewEvent};
@@ -17,7 +18,6 @@ use crate::time::{DAY_S, floor};
 
 /// A part that is ready to be committed.
 pub(crate) struct NewPart {
-    pub boot_id: BootId,
     pub sequence: u64,
     start: i64,
     interval_s: u32,
@@ -30,7 +30,6 @@ impl NewPart {
     /// `samples` are the facts that have RTT samples, before any were folded.
     pub fn new(part: &Part, samples: &[Fact]) -> Self {
         Self {
-            boot_id: part.summary.boot_id,
             sequence: part.summary.sequence,
             start: part.summary.start,
             interval_s: part.summary.interval_s,
@@ -46,8 +45,9 @@ pub(crate) struct Batch {
     pub location: u16,
     pub cursor: String,
     pub parts: Vec<NewPart>,
-    /// Windows that were refused, and are not to be reported as expired later.
-    pub refused: Vec<(BootId, u64)>,
+    /// The runs that have moved on, and a mark for each part.
+    pub runs: Vec<Run>,
+    pub marks: Vec<Mark>,
     /// Servers with the boot id that they have now.
     pub boots: Vec<(u16, BootId)>,
     /// The clients of each UTC day.
@@ -58,18 +58,12 @@ pub(crate) struct Batch {
 }
 
 impl Traffic {
-    /// Stores the parts that are not stored yet, and returns how many those were.
+    /// Stores the parts, and returns how many they are. It fails if one of them is stored already.
     pub async fn commit(&self, batch: &Batch, now: i64) -> Result<usize> {
         let mut transaction = self.database.write().await?;
-        let mut stored = 0;
+        runs::save(&mut transaction, &batch.runs, &batch.marks).await?;
         for part in &batch.parts {
-            if advance(&mut transaction, part.boot_id, part.sequence).await? {
-                insert(&mut transaction, part, now).await?;
-                stored += 1;
-            }
-        }
-        for &(boot_id, sequence) in &batch.refused {
-            advance(&mut transaction, boot_id, sequence).await?;
+            insert(&mut transaction, part, now).await?;
         }
         for (server, boot_id) in &batch.boots {
             let sql = "UPDATE servers SET boot_id = ? WHERE id = ?";
@@ -96,13 +90,7 @@ impl Traffic {
         let sql = "UPDATE locations SET cursor = ? WHERE id = ?";
         sqlx::query(sql).bind(&batch.cursor).bind(batch.location).execute(&mut *transaction).await?;
         transaction.commit().await?;
-        Ok(stored)
-    }
-
-    /// The newest window taken from one run of a probe, or 0.
-    pub async fn last_sequence(&self, boot_id: BootId) -> Result<u64> {
-        let query = sqlx::query_scalar("SELECT sequence FROM boots WHERE boot_id = ?").bind(&boot_id.0[..]);
-        Ok(query.fetch_optional(&self.database.readers).await?.unwrap_or(0))
+        Ok(batch.parts.len())
     }
 
     /// The run of its probe that a server was last seen with.
@@ -127,14 +115,6 @@ impl Traffic {
         }
         Ok(())
     }
-}
-
-/// Marks a window as taken, and tells whether it was new. A probe gives its windows in order.
-async fn advance(connection: &mut SqliteConnection, boot_id: BootId, sequence: u64) -> Result<bool> {
-    let sql = "INSERT INTO boots (boot_id, sequence) VALUES (?1, ?2)
-               ON CONFLICT DO UPDATE SET sequence = ?2 WHERE sequence < ?2";
-    let done = sqlx::query(sql).bind(&boot_id.0[..]).bind(sequence as i64).execute(connection).await?;
-    Ok(done.rows_affected() == 1)
 }
 
 async fn insert(connection: &mut SqliteConnection, part: &NewPart, now: i64) -> Result<()> {

@@ -21,6 +21,7 @@ mod parts;
 pub(crate) mod released;
 mod retention;
 mod rollup;
+mod runs;
 mod sift;
 mod snapshot;
 mod span;
@@ -36,6 +37,7 @@ pub(crate) use commit::{Batch, NewPart};
 pub(crate) use minutes::ArrivalMark;
 pub use parts::EncodedPart;
 pub use retention::Retention;
+pub(crate) use runs::{Mark, Run};
 pub use span::Day;
 
 use self::ask::Lanes;

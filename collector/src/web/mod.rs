@@ -71,6 +71,7 @@ use axum::routing::get;
 use catchment_protocol::auth::{TOKEN_RULE, is_token};
 use catchment_protocol::listen::Listener;
 use catchment_protocol::process::metrics_response;
+use catchment_protocol::room::budget_large_answers;
 use catchment_protocol::secret::Secret;
 use catchment_protocol::simple::HEALTH_PATH;
 
@@ -84,6 +85,7 @@ use crate::time::HOUR_S;
 use crate::{Collector, Error};
 
 const TOKEN_VARIABLE: &str = "CATCHMENT_TOKEN";
+const ANSWERS_IN_FLIGHT_BYTES: u32 = 128 << 20;
 
 /// How one run of the collector presents itself.
 #[derive(Debug, Clone, Default)]
@@ -165,5 +167,6 @@ pub(crate) fn router(collector: Arc<Collector>, site: Site) -> Router {
         .merge(openapi::routes([api::routes(), access::api(), manage::api(), analysis::api(), alerts::api()]))
         .with_state(app.clone());
     // As a fallback, so that the layer also sees unknown routes and the `Allow` of a wrong method.
-    Router::new().fallback_service(routes).layer(from_fn_with_state(app, guard::guard))
+    let guarded = Router::new().fallback_service(routes).layer(from_fn_with_state(app, guard::guard));
+    budget_large_answers(guarded, ANSWERS_IN_FLIGHT_BYTES)
 }

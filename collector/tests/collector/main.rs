@@ -6,6 +6,7 @@ mod export;
 mod formats;
 mod harness;
 mod manage;
+mod neighbours;
 mod pulling;
 mod storage;
 mod watching;
