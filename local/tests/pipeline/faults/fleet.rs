@@ -1,4 +1,5 @@
-//! The fleet that the faults are dealt to: a stack of two, a standalone server and two collectors.
+//! The fleet that the faults are dealt to: a stack of two, a standalone server and two collectors. One bad
+//! neighbour is in the stack, and another is a location of its own.
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::path::{Path, PathBuf};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use catchment_probe::frames::Query;
 use catchment_testkit::{Process, wait_until};
 
+use super::neighbour::Neighbour;
 use crate::programs::{Api, Services, output};
 use crate::relay::Relay;
 
@@ -17,6 +19,7 @@ const DNS_PORT: u16 = 5_300;
 const PROBE_PORT: u16 = 8_100;
 const MIDDLEWARE_PORT: u16 = 8_200;
 const COLLECTOR_PORT: u16 = 8_300;
+const NEIGHBOURS: [(&str, u16); 2] = [("noisy", 8_400), ("clone", 8_401)];
 /// A relay listens this far above the port that it leads to.
 const RELAYED: u16 = 1_000;
 
@@ -42,6 +45,8 @@ pub struct Fleet {
     pub collectors: Vec<Process>,
     /// In front of the stack's first probe, the standalone probe and the middleware.
     pub relays: [Arc<Relay>; 3],
+    /// In the stack, and elsewhere.
+    pub neighbours: [Arc<Neighbour>; 2],
     pub sent: Arc<[Mutex<Sent>; PROBES]>,
 }
 
@@ -50,13 +55,24 @@ impl Fleet {
         let relays =
             [PROBE_PORT, PROBE_PORT + 2, MIDDLEWARE_PORT].map(|port| Relay::start(port + RELAYED, port));
         let (folder, sent) = (folder.to_owned(), Arc::default());
-        let mut fleet =
-            Self { services, folder, probes: vec![], middleware: None, collectors: vec![], relays, sent };
+        let neighbours = NEIGHBOURS.map(|(name, port)| Neighbour::start(name, port));
+        let mut fleet = Self {
+            services,
+            folder,
+            probes: vec![],
+            middleware: None,
+            collectors: vec![],
+            relays,
+            neighbours,
+            sent,
+        };
         std::fs::create_dir(fleet.disk()).unwrap();
         output(Command::new("mount").args(["-t", "tmpfs", "-o", "size=96m", "tmpfs"]).arg(fleet.disk()));
         let (stack, standalone) = (MIDDLEWARE_PORT + RELAYED, PROBE_PORT + 2 + RELAYED);
         let locations = format!(
-            "[locations.stack]\nkind = 'stack'\nurl = 'http://127.0.0.1:{stack}'\n[locations.alone]\nurl = 'http://127.0.0.1:{standalone}'"
+            "[locations.stack]\nkind = 'stack'\nurl = 'http://127.0.0.1:{stack}'\n[locations.alone]\nurl = 'http://127.0.0.1:{standalone}'\n\
+             [locations.elsewhere]\nurl = 'http://127.0.0.1:{}'",
+            NEIGHBOURS[1].1
         );
         std::fs::write(fleet.folder.join("fleet.toml"), locations).unwrap();
         fleet.probes = (0..PROBES).map(|probe| fleet.start_probe(probe)).collect();
@@ -121,7 +137,9 @@ impl Fleet {
         let (first, second) = (PROBE_PORT + RELAYED, self.probe_url(1));
         let settings = format!(
             "[settings]\nlisten = '127.0.0.1:{MIDDLEWARE_PORT}'\ntimeout = 2\n\
-             [probes.ns0]\nurl = 'http://127.0.0.1:{first}'\n[probes.ns1]\nurl = '{second}'"
+             [probes.ns0]\nurl = 'http://127.0.0.1:{first}'\n[probes.ns1]\nurl = '{second}'\n\
+             [probes.noisy]\nurl = 'http://127.0.0.1:{}'",
+            NEIGHBOURS[0].1
         );
         let mut command =
             self.services.configured("middleware", "serve", &self.folder.join("middleware"), &settings);

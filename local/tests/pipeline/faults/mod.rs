@@ -1,15 +1,17 @@
-//! Nothing is lost or counted twice, whatever happens to the processes, the links and the disk.
+//! Nothing is lost or counted twice, whatever happens to the processes, the links and the disk, and
+//! whatever the neighbours do.
 //!
 //! `CATCHMENT_FAULTS` and `CATCHMENT_FAULT_SEED` choose a longer or another run.
 
 mod fleet;
+mod neighbour;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::thread::sleep;
 use std::time::Duration;
 
-use catchment_protocol::page::Page;
+use catchment_protocol::page::{BootId, Page};
 use catchment_testkit::{in_network_namespace, wait_until};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -29,10 +31,18 @@ enum Fault {
     DamageAnswer,
     RestartProbe,
     KillProbe,
+    NameManyLabels,
+    CloneBootId,
+    StallNeighbours,
+    CrowdProbe,
 }
 
 /// Every run begins with one of each.
-const FAULTS: [Fault; 8] = [
+const FAULTS: [Fault; 12] = [
+    Fault::NameManyLabels,
+    Fault::CloneBootId,
+    Fault::StallNeighbours,
+    Fault::CrowdProbe,
     Fault::FillDisk,
     Fault::KillCollector,
     Fault::KillMiddleware,
@@ -87,7 +97,45 @@ impl Trial {
                 self.fleet.probes[probe] = self.fleet.start_probe(probe);
             }
             Fault::KillProbe => self.kill_probe(probe),
+            Fault::NameManyLabels => {
+                let boot_id = self.fleet.neighbours[0].state().boot_id;
+                self.seal_in_neighbour(0, boot_id, 200);
+            }
+            Fault::CloneBootId => {
+                let url = format!("{}/v1/windows?max_rows=1", self.fleet.probe_url(probe));
+                let page: Page = reqwest::blocking::get(url).unwrap().json().unwrap();
+                self.seal_in_neighbour(1, page.servers[0].probe.as_ref().unwrap().boot_id, 1);
+            }
+            Fault::StallNeighbours => self.stall_neighbours(),
+            Fault::CrowdProbe => {
+                // A middleware that starts has no connection to keep.
+                self.fleet.middleware = None;
+                let _idle = neighbour::idle_readers(&self.fleet.probe_url(probe));
+                self.fleet.start_middleware();
+                self.wait_for_collectors();
+            }
         }
+    }
+
+    fn seal_in_neighbour(&self, position: usize, boot_id: BootId, labels: u16) {
+        let neighbour = &self.fleet.neighbours[position];
+        neighbour.seal(boot_id, labels);
+        for api in [0, 1].map(|collector| self.fleet.api(collector)) {
+            let stored = || api.queries(&format!("server={}", neighbour.name));
+            wait_until("the neighbour's windows are stored", || {
+                (stored() >= neighbour.state().queries).then_some(())
+            });
+        }
+    }
+
+    fn stall_neighbours(&self) {
+        for neighbour in &self.fleet.neighbours {
+            let before = neighbour.state().stalled_answers;
+            neighbour.state().stalls = true;
+            wait_until("an answer stalls", || (neighbour.state().stalled_answers > before).then_some(()));
+        }
+        self.wait_for_collectors();
+        self.fleet.neighbours.iter().for_each(|neighbour| neighbour.state().stalls = false);
     }
 
     fn fill_disk(&mut self) {
@@ -156,6 +204,11 @@ impl Trial {
                 (total, lost) = (total + stored, lost + sent - stored);
             }
         }
+        for neighbour in &self.fleet.neighbours {
+            let sent = neighbour.state().queries;
+            assert_eq!(api.queries(&format!("server={}", neighbour.name)), sent, "{}", neighbour.name);
+            total += sent;
+        }
         assert_eq!(
             ["", "group_by=asn", "group_by=time"].map(|parameters| api.queries(parameters)),
             [total; 3]
@@ -183,7 +236,8 @@ impl Trial {
 fn stored_totals_equal_what_was_sent_after_any_faults() {
     let Some(services) = Services::find() else { return };
     let number = |name, usual| std::env::var(name).map_or(usual, |text: String| text.parse().unwrap());
-    let (count, seed) = (number("CATCHMENT_FAULTS", 12), number("CATCHMENT_FAULT_SEED", 1));
+    let (count, seed) =
+        (number("CATCHMENT_FAULTS", FAULTS.len() as u64 + 4), number("CATCHMENT_FAULT_SEED", 1));
     in_network_namespace(|| {
         let folder = tempfile::tempdir().unwrap();
         let fleet = Fleet::start(services, folder.path());
