@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use catchment_protocol::process::error_line;
+use catchment_protocol::link::{Client, Terms};
 use catchment_protocol::tls::Trust;
-use reqwest::StatusCode;
+use reqwest::{Method, RequestBuilder, StatusCode};
 use serde_json::{Value, json};
 
 use super::receiver::no_receiver;
@@ -99,29 +99,22 @@ pub async fn test_receiver(store: &Storage, name: &str) -> Result<()> {
 
 async fn post(receiver: &ReceiverSettings, body: &Value) -> Result<(), Failure> {
     let passing = |message: String| Failure { message, is_final: false };
-    let transport = |error: reqwest::Error| {
-        passing(if error.is_timeout() {
-            format!("no answer within {} s", TIMEOUT.as_secs())
-        } else {
-            error_line(&error.without_url())
-        })
-    };
     let url = receiver.target().map_err(|error| passing(error.to_string()))?;
     let trust = match receiver.fingerprint {
         None if url.scheme() == "https" => Trust::System,
         pin => Trust::Pins(Vec::from_iter(pin)),
     };
-    let client = reqwest::Client::builder()
-        .use_preconfigured_tls(trust.client_config(None).map_err(|error| passing(error.to_string()))?)
-        .redirect(reqwest::redirect::Policy::none())
-        .no_proxy()
-        .timeout(TIMEOUT)
-        .user_agent(concat!("catchment/", env!("CARGO_PKG_VERSION")));
-    let mut request = client.build().map_err(transport)?.post(url).json(body);
-    if let Some(token) = &receiver.token {
-        request = request.bearer_auth(token.expose());
-    }
-    let status = request.send().await.map_err(transport)?.status();
+    let tls = trust.client_config(None).map_err(|error| passing(error.to_string()))?;
+    let terms = Terms::within(TIMEOUT, "give the receiver's fingerprint, or add its CA to the system's");
+    let client = Client::new(reqwest::Client::builder().use_preconfigured_tls(tls), terms)
+        .map_err(|error| passing(error.to_string()))?;
+    let fill = |request: RequestBuilder| match &receiver.token {
+        Some(token) => request.json(body).bearer_auth(token.expose()),
+        None => request.json(body),
+    };
+    // The body of the answer is never read.
+    let status =
+        client.send(Method::POST, url, fill).await.map_err(|error| passing(error.to_string()))?.status();
     let cure = match status.as_u16() {
         200..=299 => return Ok(()),
         300..=399 => "; redirects are not followed, so give the final URL",

@@ -65,7 +65,7 @@ pub(super) enum DashboardsCommand {
         /// A file with that user's password
         #[arg(long, value_name = "FILE", requires = "username")]
         password_file: Option<PathBuf>,
-        /// The tenant in OpenSearch Dashboards, such as global
+        /// The tenant in OpenSearch Dashboards [default: global]
         #[arg(long, value_name = "NAME")]
         tenant: Option<String>,
     },

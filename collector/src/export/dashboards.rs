@@ -4,15 +4,20 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use catchment_protocol::one_line;
-use reqwest::header::CONTENT_TYPE;
-use reqwest::{Certificate, Client, Response, redirect};
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
+use reqwest::{Method, StatusCode};
 use serde_json::Value;
+use url::form_urlencoded;
 
 use super::ClusterSettings;
-use super::cluster::unreachable;
+use super::cluster::{client, unanswered};
 use super::indices::Family;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_ANSWER_BYTES: usize = 4 << 20;
+/// Without a tenant, OpenSearch Dashboards imports into the user's private one, which nobody else sees.
+const SHARED_TENANT: &str = "global";
+const OLDEST_KIBANA: (u32, u32) = (8, 14);
 const BOUNDARY: &str = "catchment-saved-objects";
 
 /// A program that shows dashboards.
@@ -45,45 +50,75 @@ pub async fn install(url: &str, tenant: Option<&str>, settings: &ClusterSettings
     for name in ["kbn-xsrf", "osd-xsrf"] {
         headers.insert(name, "true".try_into()?);
     }
-    if let Some(tenant) = tenant {
-        headers.insert("securitytenant", tenant.try_into().context("the tenant is not a plain name")?);
-    }
-    let mut client = Client::builder().default_headers(headers).timeout(TIMEOUT).no_proxy();
-    for certificate in Certificate::from_pem_bundle(settings.certificates()?.unwrap_or_default().as_bytes())?
-    {
-        client = client.add_root_certificate(certificate);
-    }
-    let client = client.redirect(redirect::Policy::none()).build()?;
-    let failed = |error: reqwest::Error| unreachable(&url, &error.into());
+    // Kibana ignores this.
+    let name =
+        HeaderValue::try_from(tenant.unwrap_or(SHARED_TENANT)).context("the tenant is not a plain name")?;
+    headers.insert("securitytenant", name);
+    let client = client(headers, settings.certificates()?.as_deref(), TIMEOUT)?;
+    let ask = async |path: &str, form: Option<String>| {
+        let method = if form.is_some() { Method::POST } else { Method::GET };
+        let fill = |request: reqwest::RequestBuilder| match form {
+            Some(form) => {
+                request.header(CONTENT_TYPE, format!("multipart/form-data; boundary={BOUNDARY}")).body(form)
+            }
+            None => request,
+        };
+        let failed = |error| unanswered(&url, &error);
+        let incoming = client.send(method, url.join(path)?, fill).await.map_err(failed)?;
+        let (code, headers) = (incoming.status(), incoming.headers().clone());
+        ensure!(
+            !code.is_redirection(),
+            "{url} redirects ({code}), which is not followed; give the final address, and a login that needs no sign-in page"
+        );
+        let body = incoming.body(MAX_ANSWER_BYTES).await.map_err(failed)?;
+        anyhow::Ok((code, headers, serde_json::from_slice::<Value>(&body).unwrap_or_default()))
+    };
 
-    let status = client.get(url.join("api/status")?).send().await.map_err(failed)?;
-    let objects = saved_objects(identify(status).await?, settings)?;
+    let (code, headers, status) = ask("api/status", None).await?;
+    let viewer = identify(code, &headers, &status)?;
+    let objects = saved_objects(viewer, settings)?;
     let body = format!(
         "--{BOUNDARY}\r\nContent-Disposition: form-data; name=\"file\"; filename=\"catchment.ndjson\"\r\n\
          Content-Type: application/ndjson\r\n\r\n{objects}\r\n--{BOUNDARY}--\r\n"
     );
-    let request = client
-        .post(url.join("api/saved_objects/_import?overwrite=true")?)
-        .header(CONTENT_TYPE, format!("multipart/form-data; boundary={BOUNDARY}"));
-    let response = request.body(body).send().await.map_err(failed)?;
-    let (code, answer) = (response.status(), response.json::<Value>().await.unwrap_or_default());
+    let (code, _, answer) = ask("api/saved_objects/_import?overwrite=true", Some(body)).await?;
     // Objects that fail to import come with HTTP 200.
     let said = answer.get("errors").or(answer.get("message")).map(Value::to_string).unwrap_or_default();
     ensure!(answer["success"] == true, "the import failed: {code} {}", one_line(&said));
-    Ok(format!("{url}app/dashboards#/view/catchment-{}-traffic", settings.prefix()?))
+
+    // In a second space Kibana gives each object a new id.
+    let id = format!("catchment-{}-traffic", settings.prefix()?);
+    let mut results = answer["successResults"].as_array().into_iter().flatten();
+    let dashboard = results.find(|result| result["type"] == "dashboard" && result["id"] == id.as_str());
+    let id = dashboard.and_then(|result| result["destinationId"].as_str()).unwrap_or(&id);
+    let escaped = |text: &str| String::from_iter(form_urlencoded::byte_serialize(text.as_bytes()));
+    // Tenants come with the security plugin, which the status lists unless it is kept short.
+    let may_have_tenants = tenant.is_some()
+        || headers.contains_key("osd-name")
+        || status["status"].to_string().contains("securityDashboards");
+    let query = match viewer {
+        Viewer::OpensearchDashboards if may_have_tenants => {
+            format!("?security_tenant={}", escaped(tenant.unwrap_or(SHARED_TENANT)))
+        }
+        _ => String::new(),
+    };
+    Ok(format!("{url}app/dashboards{query}#/view/{}", escaped(id)))
 }
 
-async fn identify(status: Response) -> anyhow::Result<Viewer> {
-    let (code, headers) = (status.status(), status.headers().clone());
+fn identify(code: StatusCode, headers: &HeaderMap, status: &Value) -> anyhow::Result<Viewer> {
     ensure!(![401, 403].contains(&code.as_u16()), "the login was refused ({code})");
-    let answer = status.json::<Value>().await.unwrap_or_default();
-    let version = answer["version"]["number"].as_str().unwrap_or_default();
+    let mut numbers =
+        status["version"]["number"].as_str().unwrap_or_default().split('.').map(str::parse::<u32>);
+    let mut next = || numbers.next()?.ok();
+    let version = next().map(|major| (major, next().unwrap_or(0)));
     // A proxy may strip the headers. Kibana was at version 7 when OpenSearch Dashboards began at 1.
-    match version.split('.').next().and_then(|major| major.parse::<u32>().ok()) {
+    let is_kibana = headers.contains_key("kbn-name") || version >= Some((8, 0));
+    match version {
         _ if headers.contains_key("osd-name") => Ok(Viewer::OpensearchDashboards),
-        Some(..8) if headers.contains_key("kbn-name") => bail!("the dashboards need Kibana 8.14 or later"),
-        _ if headers.contains_key("kbn-name") => Ok(Viewer::Kibana),
-        Some(8..) => Ok(Viewer::Kibana),
+        Some(version) if is_kibana && version < OLDEST_KIBANA => {
+            bail!("the dashboards need Kibana 8.14 or later")
+        }
+        _ if is_kibana => Ok(Viewer::Kibana),
         Some(_) => Ok(Viewer::OpensearchDashboards),
         None => bail!(
             "neither Kibana nor OpenSearch Dashboards answers there ({code}); give the address that you \

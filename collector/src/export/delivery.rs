@@ -7,17 +7,22 @@ use tokio::time::{Instant, sleep};
 
 use super::cluster::{Cluster, Problem, ProblemKind};
 use super::round::{Blocked, Round, event};
+use crate::control::events::EventFilter;
 use crate::storage::Storage;
 use crate::{Error, time};
 
 /// How often an idle exporter looks for new parts, and any exporter for new settings.
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
-/// A pass ends after this long, so that the status is current and blocked indices get another try.
+/// A pass ends after this long, so that the status is current.
 const PASS_TIME: Duration = Duration::from_secs(10);
 /// How often an idle exporter makes sure that the cluster is still there, and still its own.
 const CHECK_INTERVAL: Duration = Duration::from_secs(60);
+/// A blocked index rests at least this many times as long as trying it took, which leaves the others their time.
+const REST_FACTOR: u32 = 3;
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(3_600);
+const WAITING: &str = "export_waiting";
+const RESUMED: &str = "export_resumed";
 
 /// Exports for as long as it is polled. It may be dropped at any point: all progress is in the store.
 pub async fn run(store: &Storage) -> Infallible {
@@ -42,7 +47,12 @@ async fn follow_settings(store: &Storage) -> crate::Result<()> {
     if !settings.is_on() {
         return changed.await;
     }
-    let mut status = StatusWriter { store, revision: state.revision, shown: super::status::problem(&state) };
+    let mut status = StatusWriter {
+        store,
+        revision: state.revision,
+        shown: super::status::problem(&state),
+        is_waiting: last_said_waiting(store).await?,
+    };
     let cluster = match Cluster::new(&settings) {
         Ok(cluster) => cluster,
         Err(error) => {
@@ -58,11 +68,23 @@ async fn follow_settings(store: &Storage) -> crate::Result<()> {
         has_templates: false,
         check_due: now,
         upkeep_due: now,
+        blocked: Blocked::default(),
+        rest: None,
+        owner_problem: None,
     };
     tokio::select! {
         changed = changed => changed,
         never = delivery.run(status) => match never {},
     }
+}
+
+/// New settings and a restart clear the stored problem, but its event still wants an answer.
+async fn last_said_waiting(store: &Storage) -> crate::Result<bool> {
+    let newest = |kind: &'static str| async move {
+        let filter = EventFilter { kind: Some(kind.into()), ..EventFilter::default() };
+        store.control.events(&filter, 1).await.map(|events| events.first().map(|event| event.id))
+    };
+    Ok(newest(WAITING).await? > newest(RESUMED).await?)
 }
 
 struct Delivery<'a> {
@@ -72,6 +94,11 @@ struct Delivery<'a> {
     has_templates: bool,
     check_due: Instant,
     upkeep_due: Instant,
+    blocked: Blocked,
+    /// Why `blocked` is left out, and until when.
+    rest: Option<(Problem, Instant)>,
+    /// Why the owner of the prefix cannot be read.
+    owner_problem: Option<Problem>,
 }
 
 impl Delivery<'_> {
@@ -79,41 +106,58 @@ impl Delivery<'_> {
         let mut pause = LOOK_INTERVAL;
         loop {
             let ends = Instant::now() + PASS_TIME;
-            let problem = self.pass(ends).await.err();
+            let problem = self.pass(ends, pause).await.err();
             pause = if problem.is_some() { LONGEST_PAUSE.min(pause * 2) } else { LOOK_INTERVAL };
-            let has_more = Instant::now() >= ends && problem.as_ref().is_none_or(Problem::is_of_one_index);
-            if problem.is_some() {
-                self.check_due = Instant::now();
-            }
+            let is_stopped =
+                problem.as_ref().is_some_and(|problem| !problem.is_of_one_index() || !self.has_templates);
             status.show(problem).await;
-            if !has_more {
+            if is_stopped {
+                (self.check_due, self.blocked, self.rest) = (Instant::now(), Blocked::default(), None);
+                self.cluster.prefer_next_node();
                 sleep(pause.mul_f32(rand::random_range(0.75..=1.0))).await;
+            } else if Instant::now() < ends {
+                sleep(LOOK_INTERVAL).await;
             }
         }
     }
 
-    /// Delivers until nothing is left that can go, or the time is up.
-    async fn pass(&mut self, ends: Instant) -> Result<(), Problem> {
-        let (mut blocked, mut result) = (Blocked::default(), Ok(()));
+    /// Delivers until nothing is left that can go, or the time is up. What is blocked rests for at least `pause`.
+    async fn pass(&mut self, ends: Instant, pause: Duration) -> Result<(), Problem> {
+        if self.rest.take_if(|(_, until)| *until <= Instant::now()).is_some() {
+            self.blocked = Blocked::default();
+        }
         while Instant::now() < ends {
-            let round = Round::load(self.store, &self.cluster, &blocked).await?;
+            let round = Round::load(self.store, &self.cluster, &self.blocked).await?;
             if !round.is_empty() || Instant::now() >= self.check_due {
                 self.prepare().await?;
             }
             if round.is_empty() {
                 break;
             }
-            match round.deliver(self.store, &self.cluster, &mut blocked).await {
-                Err(problem) if problem.is_of_one_index() => result = Err(problem),
+            let began = Instant::now();
+            match round.deliver(self.store, &self.cluster, &mut self.blocked).await {
+                Err(problem) if problem.is_of_one_index() => {
+                    self.rest = Some((problem, Instant::now() + pause.max(began.elapsed() * REST_FACTOR)));
+                }
                 other => other?,
             }
         }
-        result
+        self.rest
+            .as_ref()
+            .map(|(problem, _)| problem)
+            .or(self.owner_problem.as_ref())
+            .cloned()
+            .map_or(Ok(()), Err)
     }
 
     /// Comes before every round, so a collector that lost its prefix stops at once.
     async fn prepare(&mut self) -> Result<(), Problem> {
-        self.cluster.claim(self.collector).await?;
+        self.owner_problem = match self.cluster.claim(self.collector).await {
+            Ok(_) => None,
+            // The prefix was this collector's, and nobody can take it over while its index is out of order.
+            Err(problem) if problem.is_of_one_index() && self.has_templates => Some(problem),
+            Err(problem) => return Err(problem),
+        };
         if !self.has_templates {
             self.cluster.install_templates().await?;
             self.has_templates = true;
@@ -142,13 +186,15 @@ struct StatusWriter<'a> {
     store: &'a Storage,
     revision: i64,
     shown: Option<Problem>,
+    /// Whether the last event said that export waits.
+    is_waiting: bool,
 }
 
 impl StatusWriter<'_> {
     async fn show(&mut self, problem: Option<Problem>) {
-        if problem != self.shown {
+        if problem != self.shown || problem.is_some() != self.is_waiting {
             match self.save(problem.as_ref()).await {
-                Ok(()) => self.shown = problem,
+                Ok(()) => (self.is_waiting, self.shown) = (problem.is_some(), problem),
                 Err(error) => tracing::error!("cannot store the state of export: {error:#}"),
             }
         }
@@ -156,15 +202,15 @@ impl StatusWriter<'_> {
 
     async fn save(&self, problem: Option<&Problem>) -> crate::Result<()> {
         let kind = |problem: Option<&Problem>| problem.map(|problem| problem.kind);
-        if kind(problem) != kind(self.shown.as_ref()) {
+        if kind(problem) != kind(self.shown.as_ref()) || problem.is_some() != self.is_waiting {
             let event = match problem {
                 Some(problem) => {
                     tracing::warn!("export waits: {problem}");
-                    event("export_waiting", format!("Export waits: {problem}"))
+                    event(WAITING, format!("Export waits: {problem}"))
                 }
                 None => {
                     tracing::info!("export has resumed");
-                    event("export_resumed", "Export has resumed".into())
+                    event(RESUMED, "Export has resumed".into())
                 }
             };
             self.store.control.record_event(&event, time::now()).await?;

@@ -96,7 +96,7 @@ impl fmt::Display for IndexPrefix {
 }
 
 /// The settings of an index with this many primary shards.
-pub fn index_settings(settings: &ClusterSettings, shards: u32) -> Value {
+fn index_settings(settings: &ClusterSettings, shards: u32) -> Value {
     let mut index = json!({"number_of_shards": shards, "codec": "best_compression"});
     match settings.replicas {
         Some(replicas) => index["number_of_replicas"] = replicas.into(),
@@ -121,6 +121,15 @@ pub fn template(prefix: &IndexPrefix, family: Family, settings: &ClusterSettings
         "priority": TEMPLATE_PRIORITY,
         "template": {"settings": index, "mappings": mappings},
     })
+}
+
+pub fn owner_definition(settings: &ClusterSettings) -> Value {
+    json!({"settings": index_settings(settings, 1), "mappings": {"dynamic": false}})
+}
+
+/// Without a template of its own, a name such as `logs-dns-owner` would fall to Elasticsearch's for data streams.
+pub fn owner_template(prefix: &IndexPrefix, settings: &ClusterSettings) -> Value {
+    json!({"index_patterns": [prefix.owner_index()], "priority": TEMPLATE_PRIORITY, "template": owner_definition(settings)})
 }
 
 fn typed<'a>(kind: &str, names: impl IntoIterator<Item = &'a str>) -> Map<String, Value> {

@@ -1,6 +1,7 @@
 //! One round of delivery: the front of the outbox and the newest events go out, and what the cluster
 //! accounted for is acknowledged.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use super::cluster::{Cluster, Outcome, Problem};
@@ -70,11 +71,16 @@ impl Round {
         blocked: &mut Blocked,
     ) -> Result<(), Problem> {
         let render = move || self.entries.into_iter().map(render).collect();
-        let parts = tokio::task::spawn_blocking(render)
+        let mut parts: Vec<Rendered> = tokio::task::spawn_blocking(render)
             .await
             .map_err(|error| crate::Error::Internal(error.into()))?;
         let mut receipt = Receipt::default();
-        let (mut units, mut documents) = admit(parts, cluster, &mut receipt).await?;
+        let summaries =
+            Vec::from_iter(parts.iter().filter_map(|part| part.content.as_ref()?.0.documents.first()));
+        let written = cluster.written(&summaries).await?;
+        parts.retain(|part| !written.unreadable_days.contains_key(&part.start.div_euclid(DAY_S)));
+        blocked.days.extend(written.unreadable_days.keys());
+        let (mut units, mut documents) = admit(parts, &written.digests, &mut receipt);
         for (id, document) in self.events {
             units.push(Unit { origin: Origin::Event(id), documents: documents.len()..documents.len() + 1 });
             documents.push(document);
@@ -102,7 +108,8 @@ impl Round {
         }
         announce_rejections(&mut receipt);
         store.traffic.acknowledge(&receipt, time::now()).await?;
-        report.problem.map_or(Ok(()), Err)
+        let unreadable = written.unreadable_days.into_iter().min_by_key(|(day, _)| *day);
+        report.problem.or(unreadable.map(|(_, problem)| problem)).map_or(Ok(()), Err)
     }
 }
 
@@ -113,14 +120,11 @@ fn render(Entry { id, start, part }: Entry) -> Rendered {
 }
 
 /// Settles the parts that cannot or must not be sent, and lines up the documents of the others.
-async fn admit(
+fn admit(
     parts: Vec<Rendered>,
-    cluster: &Cluster,
+    written: &HashMap<String, String>,
     receipt: &mut Receipt,
-) -> Result<(Vec<Unit>, Vec<Document>), Problem> {
-    let summaries: Vec<_> =
-        parts.iter().filter_map(|part| part.content.as_ref()?.0.documents.first()).collect();
-    let written = cluster.digests(&summaries).await?;
+) -> (Vec<Unit>, Vec<Document>) {
     let (mut units, mut documents) = (Vec::new(), Vec::new());
     let (mut first_lost, mut first_conflict) = (None, None);
     for Rendered { entry, start, content } in parts {
@@ -150,7 +154,7 @@ async fn admit(
         let message = |start| format!("Windows from {} on were not exported: {reason}", time::rfc3339(start));
         receipt.events.extend(start.map(|start| event(kind, message(start))));
     }
-    Ok((units, documents))
+    (units, documents)
 }
 
 fn account(documents: &[Document], outcomes: &[Outcome], cluster: &Cluster, receipt: &mut Receipt) {

@@ -7,6 +7,7 @@ mod formats;
 mod harness;
 mod manage;
 mod neighbours;
+mod outside;
 mod pulling;
 mod storage;
 mod watching;

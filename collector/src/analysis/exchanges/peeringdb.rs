@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
-use catchment_protocol::link::{is_loopback_host, parse_url};
+use catchment_protocol::link::{Client, Terms, is_loopback_host, parse_url};
 use catchment_protocol::secret::Secret;
 use catchment_protocol::tls::Trust;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, RETRY_AFTER};
-use reqwest::{Client, Response, StatusCode};
+use reqwest::{Method, StatusCode};
 use url::Url;
 
 use super::import::{Import, Object};
@@ -52,15 +52,12 @@ impl Download {
             value.set_sensitive(true);
             headers.insert(AUTHORIZATION, value);
         }
-        let builder = Client::builder()
+        let builder = reqwest::Client::builder()
             .use_preconfigured_tls(Trust::System.client_config(None).map_err(anyhow::Error::from)?)
-            .redirect(reqwest::redirect::Policy::none())
-            .user_agent(concat!("catchment/", env!("CARGO_PKG_VERSION")))
-            .default_headers(headers)
-            .connect_timeout(TIMEOUT / 8)
-            .timeout(TIMEOUT);
-        let client =
-            if is_local { builder.no_proxy() } else { builder }.build().map_err(anyhow::Error::from)?;
+            .default_headers(headers);
+        let mut terms = Terms::within(TIMEOUT, "check the URL, or add its CA to the system's");
+        terms.system_proxy = !is_local;
+        let client = Client::new(builder, terms).map_err(anyhow::Error::from)?;
         Ok(Self { base, client, pause: if is_local { Duration::ZERO } else { PAUSE } })
     }
 
@@ -98,13 +95,16 @@ impl Download {
         let mut attempt = 0;
         loop {
             attempt += 1;
-            let response = self.client.get(url).send().await.map_err(reqwest::Error::without_url)?;
+            let response = self.client.send(Method::GET, url.parse()?, |request| request).await?;
             let status = response.status();
             let cure = match status {
-                StatusCode::OK => return objects(response).await,
+                StatusCode::OK => return objects(&response.body(MAX_PAGE_BYTES).await?),
                 StatusCode::TOO_MANY_REQUESTS => "use an API key, or try later",
                 StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                     bail!("it answered {status}; check the API key")
+                }
+                _ if status.is_redirection() => {
+                    bail!("it answered {status}; redirects are not followed, so give the final URL")
                 }
                 _ if status.is_server_error() => "try later",
                 _ => bail!("it answered {status}; check the URL, which is usually {PEERINGDB_URL}"),
@@ -117,13 +117,8 @@ impl Download {
     }
 }
 
-async fn objects(mut response: Response) -> anyhow::Result<Vec<Object>> {
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
-        ensure!(body.len() + chunk.len() <= MAX_PAGE_BYTES, "a page is over {} MiB", MAX_PAGE_BYTES >> 20);
-        body.extend_from_slice(&chunk);
-    }
-    let reply: Reply = read(&mut &body[..], "the reply is not PeeringDB's; check the URL")?;
+fn objects(mut body: &[u8]) -> anyhow::Result<Vec<Object>> {
+    let reply: Reply = read(&mut body, "the reply is not PeeringDB's; check the URL")?;
     reply.data.map(|objects| objects.0).ok_or_else(|| anyhow!("the reply has no \"data\"; check the URL"))
 }
 

@@ -5,16 +5,18 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
-use elasticsearch::http::Method;
 use futures_util::{StreamExt, stream};
+use reqwest::Method;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::{Cause, Cluster, Problem, ProblemKind};
 use crate::export::documents::Document;
 
-/// The cluster leaves out of its answer what is not read here.
-const BULK_PATH: &str = "_bulk?filter_path=items.*.status,items.*.error.type,items.*.error.reason";
+/// The cluster leaves out of its answer what is not read here. A red index holds up the whole request
+/// for the timeout, which would be a minute.
+const BULK_PATH: &str =
+    "_bulk?timeout=10s&filter_path=items.*.status,items.*.error.type,items.*.error.reason";
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// After this many tries in a row that deliver nothing, the problem is shown and waited out.
@@ -69,7 +71,32 @@ impl Cluster {
             }
         }
         whole.outcomes.resize(documents.len(), Outcome::Pending);
+        whole.problem = whole.problem.or(self.keep_if_all_rejected(documents, &mut whole.outcomes));
         whole
+    }
+
+    /// An index that takes none of its documents is at fault itself, as with a wrong mapping, so they wait.
+    /// One that is at fault alone is set aside as soon as it is sent together with sound ones.
+    fn keep_if_all_rejected(&self, documents: &[Document], outcomes: &mut [Outcome]) -> Option<Problem> {
+        let taken = documents.iter().zip(&*outcomes);
+        let taken = taken.filter(|(_, outcome)| matches!(outcome, Outcome::Created | Outcome::Repeated));
+        let (mut working, mut problem) = (BTreeSet::new(), None);
+        working.extend(taken.map(|(document, _)| (document.family, document.day)));
+        for (Document { family, day, .. }, outcome) in documents.iter().zip(outcomes) {
+            if let Outcome::Rejected(reason) = outcome
+                && !working.contains(&(*family, *day))
+            {
+                problem.get_or_insert_with(|| {
+                    let index = self.prefix.daily(*family, *day);
+                    let message = format!(
+                        "{index} rejects every document; check its mappings and pipelines ({reason})"
+                    );
+                    Problem::new(ProblemKind::IndexBlocked, message)
+                });
+                *outcome = Outcome::Pending;
+            }
+        }
+        problem
     }
 
     /// Forgets that a request was too large.
@@ -102,7 +129,7 @@ impl Cluster {
         let mut result = Ok(());
         for chosen in positions.chunks(self.batch_documents.load(Ordering::Relaxed)) {
             let body = self.request_body(chosen.iter().map(|&position| &documents[position]));
-            let answer = self.send(Method::Post, BULK_PATH, Some(body)).await?;
+            let answer = self.send(Method::POST, BULK_PATH, Some(body)).await?;
             match (answer.status, chosen) {
                 // No document is more than a few kilobytes, so the limit is at fault and not the document.
                 (413, [_]) => {
@@ -209,7 +236,7 @@ mod tests {
             (429, "cluster_block_exception", "[TOO_MANY_REQUESTS/12/disk usage exceeded", Some(IndexBlocked)),
             (503, "cluster_block_exception", "[SERVICE_UNAVAILABLE/1/state not recovered", Some(Busy)),
             (429, "es_rejected_execution_exception", "queue is full", Some(Busy)),
-            (503, "unavailable_shards_exception", "primary shard is not active", Some(Busy)),
+            (503, "unavailable_shards_exception", "primary shard is not active", Some(IndexBlocked)),
             (403, "security_exception", "action is unauthorized", Some(LoginRefused)),
         ];
         for (status, kind, reason, expected) in cases {

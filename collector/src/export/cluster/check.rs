@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering;
 
 use catchment_protocol::one_line;
-use elasticsearch::http::Method;
 use futures_util::future::join_all;
+use reqwest::Method;
 use serde::{Deserialize, Serialize};
 
 use super::{Cluster, Node, Owner, Problem};
@@ -39,7 +39,7 @@ struct Version {
 }
 
 impl Cluster {
-    /// Asks each node who it is, and the cluster who owns the prefix.
+    /// Asks each node who it is, and the cluster who owns the prefix and what the login may do.
     pub async fn check(&self, collector: &str) -> ClusterReport {
         let nodes = join_all(self.nodes.iter().map(greet)).await;
         let Some(working) = nodes.iter().position(|node| node.problem.is_none()) else {
@@ -50,16 +50,19 @@ impl Cluster {
             };
         };
         self.preferred.store(working, Ordering::Relaxed);
-        let (owner, problem) = match self.owner().await {
+        let (owner, mut problem) = match self.owner().await {
             Ok(owner) => (owner.clone(), owner.and_then(|owner| self.require(owner, collector).err())),
             Err(problem) => (None, Some(problem)),
         };
+        if problem.is_none() {
+            problem = self.check_rights(&self.nodes[working], owner.is_none()).await.err();
+        }
         ClusterReport { nodes, owner, problem }
     }
 }
 
 async fn greet(node: &Node) -> NodeReport {
-    let greeting = node.send(Method::Get, "", None).await.and_then(|answer| answer.json::<Greeting>());
+    let greeting = node.send(Method::GET, "", None).await.and_then(|answer| answer.json::<Greeting>());
     let product = greeting.as_ref().ok().map(|Greeting { version }| {
         let is_opensearch = version.distribution.as_deref() == Some("opensearch");
         one_line(&format!(

@@ -3,38 +3,28 @@
 
 mod bulk;
 mod check;
+mod node;
 mod owner;
 mod problem;
 mod retention;
+mod rights;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
 use bytes::Bytes;
-use catchment_protocol::one_line;
-use elasticsearch::Elasticsearch;
-use elasticsearch::cert::{Certificate, CertificateValidation};
-use elasticsearch::http::Method;
-use elasticsearch::http::headers::{CONTENT_TYPE, HeaderMap, HeaderValue};
-use elasticsearch::http::transport::{SingleNodeConnectionPool, TransportBuilder};
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use reqwest::Method;
 use serde_json::Value;
-use url::Url;
 
 pub use bulk::Outcome;
 pub use check::{ClusterReport, NodeReport};
+use node::{Answer, Node};
+pub use node::{client, unanswered};
 pub use owner::Owner;
 use problem::Cause;
 pub use problem::{Problem, ProblemKind};
 
 use super::ClusterSettings;
 use super::indices::{self, Family, IndexPrefix};
-use super::login::Login;
-
-const READ_TIMEOUT: Duration = Duration::from_secs(10);
-/// Longer than the minute for which a cluster itself waits for a shard.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(90);
 
 pub struct Cluster {
     pub settings: ClusterSettings,
@@ -44,16 +34,6 @@ pub struct Cluster {
     preferred: AtomicUsize,
     /// Lowered when the cluster finds a request too large.
     batch_documents: AtomicUsize,
-}
-
-struct Node {
-    url: Url,
-    client: Elasticsearch,
-}
-
-struct Answer {
-    status: u16,
-    body: Bytes,
 }
 
 impl Cluster {
@@ -80,7 +60,8 @@ impl Cluster {
             let path = format!("_index_template/{}", self.prefix.template_name(family));
             self.put(&path, &indices::template(&self.prefix, family, &self.settings)).await?.succeeded()?;
         }
-        Ok(())
+        let path = format!("_index_template/{}", self.prefix.owner_index());
+        self.put(&path, &indices::owner_template(&self.prefix, &self.settings)).await?.succeeded()
     }
 
     /// Succeeds too if the index is there already.
@@ -90,79 +71,38 @@ impl Cluster {
     }
 
     async fn get(&self, path: &str) -> Result<Answer, Problem> {
-        self.send(Method::Get, path, None).await
+        self.send(Method::GET, path, None).await
     }
 
     async fn put(&self, path: &str, body: &Value) -> Result<Answer, Problem> {
-        self.send(Method::Put, path, Some(body.to_string().into())).await
+        self.send(Method::PUT, path, Some(body.to_string().into())).await
     }
 
-    /// Tries each node once. Every request here may be repeated without harm.
+    /// Makes the next request start at another node.
+    pub fn prefer_next_node(&self) {
+        self.preferred
+            .store((self.preferred.load(Ordering::Relaxed) + 1) % self.nodes.len(), Ordering::Relaxed);
+    }
+
+    /// Tries each node once, until one speaks for the cluster. Every request here may be repeated without harm.
     async fn send(&self, method: Method, path: &str, body: Option<Bytes>) -> Result<Answer, Problem> {
         let first = self.preferred.load(Ordering::Relaxed);
-        let mut last = Err(Problem::new(ProblemKind::Unreachable, "no cluster is set"));
+        let mut failures = Vec::new();
         for position in (first..self.nodes.len()).chain(0..first) {
-            last = self.nodes[position].send(method, path, body.clone()).await;
-            if last.as_ref().is_ok_and(|answer| !(502..=504).contains(&answer.status)) {
-                self.preferred.store(position, Ordering::Relaxed);
-                break;
+            match self.nodes[position].send(method.clone(), path, body.clone()).await {
+                Ok(answer) if answer.is_final() => {
+                    self.preferred.store(position, Ordering::Relaxed);
+                    return Ok(answer);
+                }
+                failure => failures.push(failure),
             }
+            // An answer with a cause tells the most, and silence the least.
+            failures.sort_by_cached_key(|failure| match failure {
+                Ok(answer) => u8::from(answer.cause().kind.is_empty()),
+                Err(problem) => 2 + u8::from(problem.kind == ProblemKind::Unreachable),
+            });
+            failures.truncate(1);
         }
-        last
-    }
-}
-
-impl Node {
-    fn new(url: Url, login: &Login, certificates: Option<&str>) -> anyhow::Result<Self> {
-        let mut transport = TransportBuilder::new(SingleNodeConnectionPool::new(url.clone())).disable_proxy();
-        if let Some(text) = certificates {
-            transport = transport
-                .cert_validation(CertificateValidation::Full(Certificate::from_pem(text.as_bytes())?));
-        }
-        Ok(Self { url, client: Elasticsearch::new(transport.headers(login.headers()?).build()?) })
-    }
-
-    async fn send(&self, method: Method, path: &str, body: Option<Bytes>) -> Result<Answer, Problem> {
-        let mut headers = HeaderMap::new();
-        if path.starts_with("_bulk") {
-            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/x-ndjson"));
-        }
-        let timeout = if method == Method::Get { READ_TIMEOUT } else { WRITE_TIMEOUT };
-        let exchange = async {
-            let response = self.client.send(method, path, headers, None::<&()>, body, Some(timeout)).await?;
-            Ok(Answer { status: response.status_code().as_u16(), body: response.bytes().await? })
-        };
-        exchange.await.map_err(|error: elasticsearch::Error| unreachable(&self.url, &error.into()))
-    }
-}
-
-/// Names the innermost cause, which is the one that helps.
-pub fn unreachable(url: &Url, error: &anyhow::Error) -> Problem {
-    let cause = one_line(&error.root_cause().to_string());
-    let cure =
-        if cause.contains("UnknownIssuer") { "; put its authority's certificate in ca_file" } else { "" };
-    Problem::new(ProblemKind::Unreachable, format!("cannot reach {url}: {cause}{cure}"))
-}
-
-impl Answer {
-    fn cause(&self) -> Cause {
-        #[derive(Deserialize)]
-        struct Failure {
-            error: Cause,
-        }
-        serde_json::from_slice(&self.body).map(|failure: Failure| failure.error).unwrap_or_default()
-    }
-
-    fn succeeded(&self) -> Result<(), Problem> {
-        if (200..300).contains(&self.status) { Ok(()) } else { Err(Problem::of(self.status, &self.cause())) }
-    }
-
-    fn json<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        self.succeeded()?;
-        serde_json::from_slice(&self.body).map_err(|error| {
-            let message =
-                format!("the answer is not that of Elasticsearch or OpenSearch; check the URL ({error})");
-            Problem::new(ProblemKind::Unexpected, one_line(&message))
-        })
+        failures.pop().unwrap_or_else(|| Err(Problem::new(ProblemKind::Unreachable, "no cluster is set")))
     }
 }

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 
 use catchment_protocol::one_line;
 use chrono::{DateTime, SubsecRound, Utc};
-use elasticsearch::http::Method;
+use reqwest::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Cluster, Problem, ProblemKind};
+use super::{Cause, Cluster, Problem, ProblemKind};
 use crate::export::documents::Document;
-use crate::export::indices::index_settings;
+use crate::export::indices::owner_definition;
 
 /// The collector that may write.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -33,6 +33,15 @@ impl Owner {
 struct Found<T> {
     #[serde(rename = "_source")]
     source: T,
+}
+
+/// What the cluster has of some parts.
+#[derive(Default)]
+pub struct Written {
+    /// The `digest` of each summary that is there, by its id.
+    pub digests: HashMap<String, String>,
+    /// The days of which that cannot be told, and why.
+    pub unreadable_days: HashMap<i64, Problem>,
 }
 
 impl Cluster {
@@ -82,37 +91,40 @@ impl Cluster {
         Err(Problem::new(ProblemKind::NotOwner, message))
     }
 
-    /// The `digest` of each of these summaries that is in the cluster, by its id.
-    pub async fn digests(&self, summaries: &[&Document]) -> Result<HashMap<String, String>, Problem> {
+    /// Looks for these summaries.
+    pub async fn written(&self, summaries: &[&Document]) -> Result<Written, Problem> {
         // A closed index refuses the write that follows, and says so there.
         const ABSENT: [&str; 2] = ["index_not_found_exception", "index_closed_exception"];
         if summaries.is_empty() {
-            return Ok(HashMap::new());
+            return Ok(Written::default());
         }
         let wanted = summaries.iter().map(|summary| {
             let index = self.prefix.daily(summary.family, summary.day);
             json!({"_index": index, "_id": String::from_utf8_lossy(&summary.id), "_source": ["digest"]})
         });
         let body = json!({"docs": wanted.collect::<Vec<_>>()}).to_string();
-        let answer: serde_json::Value = self.send(Method::Post, "_mget", Some(body.into())).await?.json()?;
-        let mut digests = HashMap::new();
-        for found in answer["docs"].as_array().into_iter().flatten() {
-            if let Some(kind) = found["error"]["type"].as_str().filter(|kind| !ABSENT.contains(kind)) {
-                let message = format!("cannot read what was written before ({})", one_line(kind));
-                return Err(Problem::new(ProblemKind::Busy, message));
+        let answer: serde_json::Value = self.send(Method::POST, "_mget", Some(body.into())).await?.json()?;
+        let mut written = Written::default();
+        for (found, summary) in answer["docs"].as_array().into_iter().flatten().zip(summaries) {
+            if let Some(cause) =
+                Cause::deserialize(&found["error"]).ok().filter(|cause| !ABSENT.contains(&&*cause.kind))
+            {
+                let problem = Problem::of(if cause.kind == "security_exception" { 403 } else { 503 }, &cause);
+                let index = self.prefix.daily(summary.family, summary.day);
+                let problem =
+                    Problem::new(problem.kind, format!("cannot read what {index} holds: {problem}"));
+                written.unreadable_days.insert(summary.day, problem);
             }
             if let (Some(id), Some(digest)) = (found["_id"].as_str(), found["_source"]["digest"].as_str()) {
-                digests.insert(id.into(), digest.into());
+                written.digests.insert(id.into(), digest.into());
             }
         }
-        Ok(digests)
+        Ok(written)
     }
 
     /// False if another collector wrote first.
     async fn write_owner(&self, action: &str, owner: &Owner) -> Result<bool, Problem> {
-        let definition =
-            json!({"settings": index_settings(&self.settings, 1), "mappings": {"dynamic": false}});
-        self.create_index(&self.prefix.owner_index(), &definition).await?;
+        self.create_index(&self.prefix.owner_index(), &owner_definition(&self.settings)).await?;
         let answer = self.put(&self.owner_path(action), &json!(owner)).await?;
         if answer.status == 409 { Ok(false) } else { answer.succeeded().map(|()| true) }
     }

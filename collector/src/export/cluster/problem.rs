@@ -13,7 +13,7 @@ pub enum ProblemKind {
     Busy,
     /// The login was refused, or lacks a privilege.
     LoginRefused,
-    /// An index is read-only or closed, or cannot be created.
+    /// An index is read-only, closed or red, rejects every document, or cannot be created.
     IndexBlocked,
     /// Another collector owns the index prefix.
     NotOwner,
@@ -52,6 +52,12 @@ impl Problem {
                 ProblemKind::IndexBlocked,
                 "an index takes no documents; check the cluster's disks and blocks",
             ),
+            _ if cause.lacks_shard() => {
+                (ProblemKind::IndexBlocked, "an index is red; see why its primary shard is not assigned")
+            }
+            300..=399 => {
+                (ProblemKind::Unexpected, "redirects are not followed; give the URL of the node itself")
+            }
             401 => {
                 (ProblemKind::LoginRefused, "the cluster refused the login; check the password or API key")
             }
@@ -88,6 +94,10 @@ impl Cause {
         let is_recovering = reason.contains("SERVICE_UNAVAILABLE");
         KINDS.contains(&self.kind.as_str()) && !is_recovering
             || self.kind == "illegal_argument_exception" && REASONS.iter().any(|known| reason.contains(known))
+    }
+
+    fn lacks_shard(&self) -> bool {
+        ["unavailable_shards_exception", "no_shard_available_action_exception"].contains(&self.kind.as_str())
     }
 
     /// One short, printable line.

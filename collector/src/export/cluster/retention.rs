@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use elasticsearch::http::Method;
+use reqwest::Method;
 use serde_json::Value;
 
 use super::{Cluster, Problem};
@@ -33,7 +33,7 @@ impl Cluster {
             let touched = (created_ms / 1000).max(written.get(&day).copied().unwrap_or(0));
             let is_own = index["mappings"]["_meta"]["managed_by"] == MANAGER;
             if is_own && touched.max((day + 1) * DAY_S) <= oldest_kept {
-                let answer = self.send(Method::Delete, &name, None).await?;
+                let answer = self.send(Method::DELETE, &name, None).await?;
                 if answer.status != 404 {
                     answer.succeeded()?;
                 }

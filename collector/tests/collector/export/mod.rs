@@ -8,4 +8,6 @@ mod ownership;
 mod panels;
 mod proxy;
 mod reaching;
+mod sickness;
 mod target;
+mod viewers;
