@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use catchment_collector::export::documents;
 use catchment_collector::pull::Taken;
 use catchment_collector::store::events::EventFilter;
+use catchment_collector::store::{DATABASE_FILE, KEY_FILE};
 use catchment_collector::time::{self, DAY_S};
 use catchment_protocol::page::{BootId, Page};
 use catchment_protocol::window::Window;
@@ -110,6 +111,25 @@ async fn a_rename_repeats_nothing_of_a_long_ring_while_a_late_clone_is_stored() 
 }
 
 #[tokio::test]
+async fn what_format_1_stored_is_not_stored_again_under_any_name() {
+    let fixture = Fixture::with(|settings| {
+        let data = &settings.general.data;
+        std::fs::create_dir(data).unwrap();
+        let database = zstd::decode_all(&include_bytes!("formats/1/catchment.db.zst")[..]).unwrap();
+        std::fs::write(data.join(DATABASE_FILE), database).unwrap();
+        std::fs::write(data.join(KEY_FILE), include_bytes!("formats/1/secret.key")).unwrap();
+    })
+    .await;
+    let store = &fixture.collector.store;
+    let first = store.part(store.part_ids(0, i64::MAX).await.unwrap()[0]).await.unwrap().unwrap();
+    let boot_id = first.decode().unwrap().summary.boot_id;
+    for (server, last, new) in [("one", 1, 0), ("renamed", 2, 1), ("one", 3, 1)] {
+        let taken = take_at(&fixture, "ams", page(server, boot_id, run(1..=last, 1)), time::now()).await;
+        assert_eq!((taken.windows, taken.expired_windows), (new, 0), "{server}");
+    }
+}
+
+#[tokio::test]
 async fn windows_passed_over_while_the_collectors_clock_was_behind_are_read_again() {
     let (fixture, now) = (Fixture::new().await, MIDNIGHT + 600);
     let answer = |sequences| {
@@ -124,8 +144,7 @@ async fn windows_passed_over_while_the_collectors_clock_was_behind_are_read_agai
 
     let fixture = fixture.reopen().await;
     let rewound = take_at(&fixture, "ams", answer(4..=4), now).await;
-    let cursor = fixture.collector.store.cursor(fixture.location("ams").await.id).await.unwrap();
-    assert!(rewound.more && cursor.is_empty());
+    assert!(rewound.more && rewound.cursor.is_empty());
     assert!(!take_at(&fixture, "ams", answer(1..=4), now).await.cursor.is_empty());
     assert_eq!((total(&fixture, "").await, named_in(&fixture, "windows_expired").await), (40, vec![]));
 }

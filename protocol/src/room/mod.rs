@@ -23,6 +23,8 @@ pub const SMALL_ANSWER_BYTES: usize = 128 << 10;
 const LEAST_BYTES_PER_S: f64 = (256 << 10) as f64;
 /// How long a holder may stand still. A burst earns no more than this, or socket buffers would earn it.
 const GRACE_S: f64 = 2.0;
+/// How long something that lies ready may wait for its reader.
+const KEEP_S: f64 = 10.0;
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The budget, in bytes or in any other unit. Clones share it.
@@ -45,6 +47,7 @@ struct Holder {
     lead_s: f64,
     /// Absent while it does not wait for its peer.
     waiting_since: Option<Instant>,
+    is_kept: bool,
     give_way: CancellationToken,
 }
 
@@ -93,7 +96,8 @@ impl Room {
             }
         };
         let id = self.0.next_id.fetch_add(1, Relaxed);
-        let holder = Holder { lead_s: GRACE_S, waiting_since: None, give_way: give_way.clone() };
+        let holder =
+            Holder { lead_s: GRACE_S, waiting_since: None, is_kept: false, give_way: give_way.clone() };
         self.holders().insert(id, holder);
         Turn { room: self.clone(), id, permit, give_way }
     }
@@ -105,7 +109,11 @@ impl Room {
         if waiting().any(|holder| holder.give_way.is_cancelled()) {
             return;
         }
-        let slowest = waiting().min_by(|a, b| a.lead_s().total_cmp(&b.lead_s()));
+        // What lies ready would have to be fetched again, so it goes only if no other turn is going to end.
+        let all_kept = holders.values().all(|holder| holder.is_kept);
+        let slowest = waiting()
+            .filter(|holder| all_kept || !holder.is_kept)
+            .min_by(|a, b| a.lead_s().total_cmp(&b.lead_s()));
         if let Some(holder) = slowest.filter(|holder| holder.lead_s() < 0.0) {
             self.0.displaced.fetch_add(1, Relaxed);
             holder.give_way.cancel();
@@ -143,7 +151,9 @@ impl Turn {
     /// Keeps `size` of the turn for something that lies ready, and returns when that must give way.
     pub async fn keep(mut self, size: usize) {
         drop(self.permit.split(self.permit.num_permits().saturating_sub(size)));
-        self.moved(usize::MAX);
+        self.room.holders().entry(self.id).and_modify(|holder| {
+            (holder.lead_s, holder.waiting_since, holder.is_kept) = (KEEP_S, Some(Instant::now()), true);
+        });
         self.told_to_give_way().await;
     }
 }
@@ -171,6 +181,21 @@ mod tests {
         assert_eq!(room.displaced(), 0);
         tokio::join!(take(), async move { slower.told_to_give_way().await });
         assert!(!slow.give_way.is_cancelled() && !paused.give_way.is_cancelled());
+        assert_eq!(room.displaced(), 1);
+    }
+
+    #[tokio::test]
+    async fn what_lies_ready_shrinks_and_gives_way_last() {
+        let room = Room::new("a test", 4);
+        let take = async |size| room.take(size, CancellationToken::new()).await;
+        let mut kept = Box::pin(take(4).await.keep(1));
+        assert!(futures_util::poll!(&mut kept).is_pending());
+        room.holders().values_mut().for_each(|holder| holder.lead_s = -1e3);
+        let working = take(3).await;
+        room.displace_slowest();
+        assert_eq!(room.displaced(), 0);
+        drop(working);
+        tokio::join!(take(4), kept);
         assert_eq!(room.displaced(), 1);
     }
 
