@@ -38,7 +38,7 @@ pub struct General {
     pub timeout: f64,
     /// How many more attempts follow a failed one.
     pub retry: u32,
-    /// The most requests to probes at one time. Slow and failing probes have half as many places again.
+    /// The most requests to probes at one time.
     pub concurrency: usize,
 }
 

@@ -60,7 +60,7 @@ impl Puller {
             store,
             intake: Arc::new(intake),
             client_certificate: settings.client_certificate(),
-            lanes: Lanes::new(settings.concurrency, settings.concurrency),
+            lanes: Lanes::apart(settings.concurrency),
             status: Mutex::default(),
             reload: Notify::new(),
             stored: watch::Sender::new(()),

@@ -28,7 +28,7 @@ impl Pace {
     pub(super) fn new(settings: &General) -> Self {
         Self {
             retry: settings.retry,
-            lanes: Lanes::new(settings.concurrency, settings.concurrency.div_ceil(2)),
+            lanes: Lanes::nested(settings.concurrency),
             decoders: Arc::new(Semaphore::new(DECODERS)),
         }
     }

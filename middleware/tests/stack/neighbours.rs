@@ -3,6 +3,7 @@
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use catchment_protocol::link::{Endpoint, Link};
 use catchment_protocol::page::Page;
@@ -15,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::mock::Mock;
 use crate::rig::{Follower, PATIENCE, Rig, eventually, settings_for};
 
-/// Begins each answer with so many MiB, and never ends it.
+/// Begins each answer with so many MiB, and goes on with a byte a second.
 struct Staller {
     url: String,
     stalled: Arc<AtomicUsize>,
@@ -39,7 +40,11 @@ impl Staller {
                         stream.write_all(&piece).await?;
                     }
                     counter.fetch_add(1, SeqCst);
-                    stream.read_to_end(&mut Vec::new()).await
+                    for _ in 0..600 {
+                        tokio::time::sleep(Duration::from_secs(1)).await;
+                        stream.write_all(b" ").await?;
+                    }
+                    std::io::Result::Ok(())
                 });
             }
         });
@@ -51,10 +56,11 @@ impl Staller {
 async fn healthy_probes_are_read_while_more_are_slow_than_there_are_places() {
     let (slow, healthy) = (Staller::start(0).await, Mock::start());
     let mut settings = settings_for([&healthy; 58]);
+    // An answer that keeps coming may take twelve times this, which is longer than the test waits.
+    settings.settings.timeout = 15.0;
     let entry = ProbeEntry { url: Some(slow.url.clone()), ..ProbeEntry::default() };
     settings.probes.extend((0..70).map(|number| (format!("a{number:02}"), entry.clone())));
     let (rig, mut follower) = (Rig::start(&settings), Follower::default());
-    // The slow ones' timeout is longer than this test waits.
     for round in 1..=2 {
         healthy.seal(3);
         follower.pull_until(&rig, 58 * round).await;

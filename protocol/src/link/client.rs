@@ -140,6 +140,8 @@ impl Incoming {
                 let queued = Instant::now();
                 turn = Some(room.take(limit_bytes, CancellationToken::new()).await);
                 self.began += queued.elapsed();
+                // Pages that are never written cost nothing, while growing in steps leaves holes in the heap.
+                received.bytes.reserve_exact(limit_bytes - received.bytes.len());
             }
             received.bytes.extend_from_slice(&chunk);
             turn.iter().for_each(|turn| turn.moved(chunk.len()));

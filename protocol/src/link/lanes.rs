@@ -8,8 +8,8 @@ use tokio::time::sleep;
 use super::{Link, LinkError, Received, Request};
 use crate::room::{Room, Turn};
 
-/// A request that takes longer than this, or than half of its timeout, is slow.
-const PROMPT: Duration = Duration::from_secs(1);
+/// A request is slow once it has taken its timeout divided by this.
+const SLOW_DIVISOR: u32 = 5;
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// For the large answers of healthy servers, and for those of the others.
 const PROMPT_BYTES: u32 = 256 << 20;
@@ -20,6 +20,8 @@ const SLOW_BYTES: u32 = 96 << 20;
 pub struct Lanes {
     prompt: Lane,
     slow: Lane,
+    /// Whether a slow request takes a place in both lanes.
+    is_nested: bool,
 }
 
 #[derive(Debug)]
@@ -39,8 +41,18 @@ impl Lane {
 }
 
 impl Lanes {
-    pub fn new(prompt_places: usize, slow_places: usize) -> Self {
-        Self { prompt: Lane::new(prompt_places, PROMPT_BYTES), slow: Lane::new(slow_places, SLOW_BYTES) }
+    /// Each lane has so many places of its own.
+    pub fn apart(places: usize) -> Self {
+        Self {
+            prompt: Lane::new(places, PROMPT_BYTES),
+            slow: Lane::new(places, SLOW_BYTES),
+            is_nested: false,
+        }
+    }
+
+    /// So many places in all, of which slow requests keep at most half while others wait.
+    pub fn nested(places: usize) -> Self {
+        Self { slow: Lane::new(places.div_ceil(2), SLOW_BYTES), is_nested: true, ..Self::apart(places) }
     }
 
     /// Sends a request, which must be safe to repeat. A large answer comes with the turn that pays for
@@ -56,10 +68,11 @@ impl Lanes {
             tokio::select! {
                 biased;
                 outcome = link.send_within(request, Some(&self.prompt.room)) => return outcome,
-                () = self.move_over(place, PROMPT.min(link.endpoint().timeout / 2)) => {}
+                () = self.move_over(place, link.endpoint().timeout / SLOW_DIVISOR) => {}
             }
         }
-        let _place = self.slow.enter().await;
+        let _slow_place = self.slow.enter().await;
+        let _place = if self.is_nested { Some(self.prompt.enter().await) } else { None };
         link.send_within(request, Some(&self.slow.room)).await
     }
 
@@ -69,7 +82,7 @@ impl Lanes {
         sleep(after).await;
         loop {
             if let Ok(_slow_place) = self.slow.places.try_acquire() {
-                drop(place);
+                let _place = self.is_nested.then_some(place);
                 return std::future::pending().await;
             }
             if self.prompt.places.available_permits() == 0 {
