@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use catchment_protocol::state;
-use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use crate::alert::Alerts;
@@ -14,6 +13,7 @@ use crate::export::Exporter;
 use crate::pull::{Intake, PullMetrics, Puller};
 use crate::settings::Settings;
 use crate::storage::Storage;
+use crate::upkeep::UpkeepMetrics;
 
 #[non_exhaustive]
 pub struct Collector {
@@ -24,7 +24,7 @@ pub struct Collector {
     pub exporter: Exporter,
     pub alerts: Alerts,
     pub metrics: Registry,
-    pub(crate) database_bytes: Gauge,
+    pub(crate) upkeep_metrics: UpkeepMetrics,
     _only_collector: File,
 }
 
@@ -42,8 +42,8 @@ impl Collector {
         let puller = Arc::new(Puller::new(store.clone(), intake, &settings.pull));
 
         let mut metrics = Registry::with_prefix("catchment_collector");
-        let database_bytes = Gauge::default();
-        metrics.register("database_bytes", "Bytes of the database that hold data", database_bytes.clone());
+        let upkeep_metrics = UpkeepMetrics::register(&mut metrics);
+        upkeep_metrics.refresh(&store).await?;
         metrics.register_collector(Box::new(PullMetrics(puller.clone())));
         let exporter = Exporter::open(&store, &settings.elasticsearch, &mut metrics).await?;
         let alerts = Alerts::open(&store, &mut metrics).await?;
@@ -55,7 +55,7 @@ impl Collector {
             exporter,
             alerts,
             metrics,
-            database_bytes,
+            upkeep_metrics,
             _only_collector: only_collector,
         }))
     }

@@ -24,6 +24,7 @@ mod storage;
 pub mod store;
 pub mod time;
 mod traffic;
+mod upkeep;
 pub mod web;
 
 pub use allocator::tune_allocator;

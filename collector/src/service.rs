@@ -1,7 +1,6 @@
 //! The tasks that keep a collector going.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use catchment_protocol::listen::Listener;
 use futures_util::future::BoxFuture;
@@ -9,12 +8,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::alert::{self, AlertParts};
 use crate::settings::Settings;
-use crate::{Collector, Result, export, time, web};
-
-/// Longer than a round of pulls takes, so that a minute is mostly rolled up in one go.
-const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
-/// The disk cap is checked every round, and ages every this many.
-const ROUNDS_BETWEEN_AGEING: u64 = 720;
+use crate::upkeep::Upkeep;
+use crate::{Collector, export, web};
 
 impl Collector {
     /// Binds the address in the settings.
@@ -63,9 +58,16 @@ impl Collector {
             alerts: self.alerts.clone(),
             kept_days: retention.event_days,
         };
+        let upkeep = Upkeep {
+            store: self.store.clone(),
+            puller: self.puller.clone(),
+            databases: self.databases.clone(),
+            retention: retention.clone(),
+            metrics: self.upkeep_metrics.clone(),
+        };
         let tasks = [
             tokio::spawn(self.puller.clone().run(stop.clone())),
-            tokio::spawn(self.clone().keep_up(stop.clone())),
+            tokio::spawn(upkeep.run(stop.clone())),
             tokio::spawn(export::run(
                 self.store.clone(),
                 self.exporter.clone(),
@@ -81,30 +83,5 @@ impl Collector {
         }
         self.store.close().await;
         Ok(served?)
-    }
-
-    async fn keep_up(self: Arc<Self>, stop: CancellationToken) {
-        let mut last_error = String::new();
-        for round in 0.. {
-            if stop.run_until_cancelled(tokio::time::sleep(UPKEEP_INTERVAL)).await.is_none() {
-                return;
-            }
-            let error = self.upkeep(round).await.err().map(|error| error.to_string()).unwrap_or_default();
-            if !error.is_empty() && error != last_error {
-                tracing::error!(error, "cannot roll up or delete stored traffic");
-            }
-            last_error = error;
-        }
-    }
-
-    async fn upkeep(&self, round: u64) -> Result<()> {
-        let databases = self.databases.clone();
-        tokio::task::spawn_blocking(move || databases.reload_if_changed())
-            .await
-            .map_err(anyhow::Error::from)?;
-        let ageing = round.is_multiple_of(ROUNDS_BETWEEN_AGEING);
-        self.store.traffic.keep_up(&self.settings.retention, ageing, time::now()).await?;
-        self.database_bytes.set(self.store.database.used_bytes().await? as i64);
-        Ok(())
     }
 }

@@ -136,18 +136,20 @@ pub async fn report(store: &Storage, question: &Question, options: &Options) -> 
     let mut documents = Vec::new();
     for day in days {
         let of_day = Question { filter: filter.clone(), ..Question::between(day.start, day.start + DAY_S) };
+        let damage = store.traffic.damage(of_day.from, of_day.to).await?;
         for metric in
             Metric::ALL.into_iter().filter(|&metric| options.metric.is_none_or(|only| only == metric))
         {
             let estimate = metric == Metric::UniqueSources;
             if is_whole_fleet || !estimate {
+                let measures = measures(store, metric, day.start, &of_day).await?;
                 documents.push(Document {
                     service: service.into(),
                     day: date_time(day.start).date_naive(),
                     metric,
                     estimate,
-                    partial: !whole.contains(&day.start),
-                    measures: measures(store, metric, day.start, &of_day).await?,
+                    partial: !whole.contains(&day.start) || damage.note().is_some(),
+                    measures,
                 });
             }
         }
@@ -174,7 +176,10 @@ async fn measures(store: &Storage, metric: Metric, day: i64, question: &Question
     Ok(match metric {
         Metric::TrafficVolume => volume(&counts(Family::Messages).await?),
         Metric::RcodeVolume => rcodes(&counts(Family::Rcodes).await?, &counts(Family::ExtendedRcodes).await?),
-        Metric::UniqueSources => sources(&store.traffic.client_sketch(day).await?.unwrap_or_default()),
+        Metric::UniqueSources => {
+            let clients = store.traffic.clients_of_day(day).await?;
+            clients.map(|sketch| sources(&sketch.unwrap_or_default())).unwrap_or_default()
+        }
         Metric::TrafficSizes => {
             let mut buckets = Vec::new();
             for (family, histogram, last_bucket) in SIZES {

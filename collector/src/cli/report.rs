@@ -16,6 +16,7 @@ use crate::analysis::{
 };
 use crate::settings::Settings;
 use crate::storage::Storage;
+use crate::traffic::Question;
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Command {
@@ -71,7 +72,12 @@ impl Command {
     pub async fn run(self, settings: Settings) -> anyhow::Result<()> {
         match self {
             Self::Report { report, scope } => {
-                report.print(&super::open_existing_store(&settings).await?, &scope).await
+                let store = &super::open_existing_store(&settings).await?.at_one_moment();
+                let question = scope.question(store).await?;
+                let damage = store.traffic.damage(question.from, question.to).await?;
+                report.print(store, &question, scope.format).await?;
+                damage.note().inspect(|note| tracing::warn!("{note}"));
+                Ok(())
             }
             Self::Exchanges(command) => command.run(&settings).await,
         }
@@ -79,9 +85,7 @@ impl Command {
 }
 
 impl Report {
-    async fn print(self, store: &Storage, scope: &Scope) -> anyhow::Result<()> {
-        let store = &store.at_one_moment();
-        let (question, format) = (&scope.question(store).await?, scope.format);
+    async fn print(self, store: &Storage, question: &Question, format: Format) -> anyhow::Result<()> {
         let text = match self {
             Self::Origins { by } => format.write(&origins::report(store, question, by).await?),
             Self::Catchments { by } => format.write(&catchments::noted(store, question, by).await?),

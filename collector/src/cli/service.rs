@@ -8,7 +8,8 @@ use catchment_protocol::tls::ensure_fingerprint;
 
 use super::print_line;
 use crate::Collector;
-use crate::database::{Database, KEY_FILE};
+use crate::database::KEY_FILE;
+use crate::database::verify::{self, Checked};
 use crate::enrich::AddressDatabases;
 use crate::settings::Settings;
 use crate::web::Site;
@@ -17,7 +18,7 @@ use crate::web::Site;
 pub(super) enum Command {
     /// Collect, and serve the web UI and the API
     Serve(Overrides),
-    /// Check the settings and the files that they name, and change nothing
+    /// Check the settings, the files that they name, the database and its key, and change nothing
     Check(Overrides),
     /// Print the fingerprint of the collector's certificate, making one if there is none
     Fingerprint,
@@ -71,11 +72,20 @@ impl Command {
             }
             Self::Check(overrides) => {
                 overrides.apply(&mut settings)?;
-                AddressDatabases::open(settings.general.asn_db, settings.general.country_db)?;
-                if let Some(key_file) = &settings.general.key_file {
-                    Database::check_key(key_file)?;
-                }
+                let general = &settings.general;
+                AddressDatabases::open(general.asn_db.clone(), general.country_db.clone())?;
+                let checked = verify::check(&general.data, general.key_file.as_deref()).await?;
                 print_line("The settings are valid.")?;
+                let folder = general.data.display();
+                match checked {
+                    Checked::NoDatabase => {}
+                    Checked::Hidden => {
+                        print_line(format!("This user may not read {folder}, so no database was checked."))?
+                    }
+                    Checked::Whole => {
+                        print_line(format!("The database in {folder} is whole, and its key fits."))?
+                    }
+                }
             }
             Self::Fingerprint => {
                 print_line(ensure_fingerprint(&settings.tls, Some(&settings.general.data))?)?

@@ -2,6 +2,7 @@
 
 pub(crate) mod accounts;
 pub(crate) mod alerts;
+mod clock;
 pub(crate) mod events;
 pub(crate) mod exchanges;
 pub(crate) mod export;

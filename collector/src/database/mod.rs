@@ -2,9 +2,10 @@
 
 pub(crate) mod envelope;
 mod vault;
+pub(crate) mod verify;
 
-use std::fs::{DirBuilder, File};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,8 @@ use sqlx::sqlite::{
     SqliteArguments, SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions,
     SqliteSynchronous,
 };
-use sqlx::{ConnectOptions, Sqlite, SqlitePool, Transaction};
+use sqlx::{ConnectOptions, Connection, Sqlite, SqliteConnection, SqlitePool, Transaction};
+use tempfile::NamedTempFile;
 
 pub use vault::Vault;
 
@@ -47,52 +49,30 @@ impl Database {
         let path = folder.join(DATABASE_FILE);
         let cannot_open = || format!("cannot open {}; check --data and who may write there", path.display());
         DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(cannot_open)?;
-        // Only a new file is opened here: closing one in use would drop this process's locks on it.
-        if !path.exists() {
-            create_private(&path).with_context(cannot_open)?;
+        if !path.exists() && create(&path).await.with_context(cannot_open)? {
+            tracing::info!("created a new, empty database, {}", path.display());
         }
-
-        let options = SqliteConnectOptions::new()
-            .filename(&path)
-            .busy_timeout(Duration::from_secs(30))
-            // Rows are blocks of up to megabytes, so few may wait between SQLite and their reader.
-            .row_buffer_size(8)
-            .disable_statement_logging();
-        // A probe that is stopping takes the next cursor as proof that its windows are safe.
-        let writing = options
-            .clone()
-            .page_size(8192)
-            .auto_vacuum(SqliteAutoVacuum::Incremental)
-            .journal_mode(SqliteJournalMode::Wal)
-            .synchronous(SqliteSynchronous::Full)
-            .pragma("journal_size_limit", "67108864");
+        verify::before_opening(&path)?;
         let pool = |connections| {
             let patient = SqlitePoolOptions::new().acquire_timeout(Duration::from_secs(120));
             patient.max_connections(connections).test_before_acquire(false)
         };
-        let flat = |error| anyhow!("{}: {error}", cannot_open());
-        let writer = pool(1).connect_with(writing).await.map_err(flat)?;
+        let flat =
+            |error| verify::damage(&path, &error).unwrap_or_else(|| anyhow!("{}: {error}", cannot_open()));
+        let writer = pool(1).connect_with(writing(&path)).await.map_err(flat)?;
+        verify::length(&mut *writer.acquire().await.map_err(flat)?, &path).await?;
         sqlx::migrate!().run(&writer).await.map_err(|error| match error {
             MigrateError::VersionMissing(_) => {
                 anyhow!("{} was written by a later release; upgrade, or restore a backup", path.display())
             }
             other => anyhow!("cannot upgrade {}: {other}", path.display()),
         })?;
-        let reading = options.read_only(true);
+        let reading = options(&path).read_only(true);
         let readers = pool(8).connect_with(reading.clone()).await.map_err(flat)?;
         let snapshots = pool(32).connect_lazy_with(reading);
 
-        let key_file = key_file.map_or_else(|| folder.join(KEY_FILE), PathBuf::from);
-        let vault = Arc::new(open_vault(&writer, &key_file).await?);
+        let vault = Arc::new(open_vault(&writer, &key_path(folder, key_file)).await?);
         Ok(Self { writer, readers, snapshots, vault })
-    }
-
-    /// Refuses a key that is there and cannot be used. A missing one is made if nothing needs the old.
-    pub fn check_key(path: &Path) -> anyhow::Result<()> {
-        if path.try_exists().unwrap_or(true) {
-            Vault::open(path, false)?;
-        }
-        Ok(())
     }
 
     /// Waits for work in progress, and folds the write-ahead log into the database.
@@ -117,8 +97,7 @@ impl Database {
         }
         let cannot_write =
             |error: std::io::Error| refuse(format!("cannot write {}: {error}", target.display()));
-        let folder = std::path::absolute(target).map_err(cannot_write)?.with_file_name("");
-        let copy = tempfile::NamedTempFile::new_in(folder).map_err(cannot_write)?;
+        let copy = beside(target).map_err(cannot_write)?;
         sqlx::query("VACUUM INTO ?").bind(copy.path().to_string_lossy()).execute(&self.readers).await?;
         copy.as_file().sync_all().map_err(cannot_write)?;
         copy.persist_noclobber(target).map_err(|failure| cannot_write(failure.error))?;
@@ -131,28 +110,73 @@ impl Database {
     }
 }
 
-fn create_private(path: &Path) -> std::io::Result<File> {
-    File::options().append(true).create(true).mode(0o600).open(path)
+fn options(path: &Path) -> SqliteConnectOptions {
+    SqliteConnectOptions::new()
+        .filename(path)
+        .busy_timeout(Duration::from_secs(30))
+        // Rows are blocks of up to megabytes, so few may wait between SQLite and their reader.
+        .row_buffer_size(8)
+        .disable_statement_logging()
+}
+
+fn writing(path: &Path) -> SqliteConnectOptions {
+    options(path)
+        .page_size(8192)
+        .auto_vacuum(SqliteAutoVacuum::Incremental)
+        .journal_mode(SqliteJournalMode::Wal)
+        // A probe that is stopping takes the next cursor as proof that its windows are safe.
+        .synchronous(SqliteSynchronous::Full)
+        .pragma("journal_size_limit", "67108864")
+}
+
+/// Makes an empty database, unless another process is first. It gets its name only once it has a header,
+/// so a file of no length is never a new one.
+async fn create(path: &Path) -> anyhow::Result<bool> {
+    let new = beside(path)?.into_temp_path();
+    writing(&new).connect().await?.close().await?;
+    match new.persist_noclobber(path) {
+        Err(failure) if failure.error.kind() == std::io::ErrorKind::AlreadyExists => Ok(false),
+        other => Ok(other.map(|()| true)?),
+    }
+}
+
+/// A private, temporary file in the same folder.
+fn beside(path: &Path) -> std::io::Result<NamedTempFile> {
+    NamedTempFile::new_in(std::path::absolute(path)?.with_file_name(""))
 }
 
 async fn open_vault(writer: &SqlitePool, key_file: &Path) -> anyhow::Result<Vault> {
     let mut transaction = writer.begin_with("BEGIN IMMEDIATE").await?;
-    let query = sqlx::query_scalar("SELECT value FROM settings WHERE name = ?").bind(KEY_CHECK);
-    let known: Option<String> = query.fetch_optional(&mut *transaction).await?;
-    let vault = Vault::open(key_file, known.is_none())?;
-    let check = format!("\"{}\"", hex::encode(vault.derive(KEY_CHECK)));
-    match known {
-        Some(known) if known == check => {}
-        Some(_) => {
-            anyhow::bail!("{} is not the key of this database; restore the right one", key_file.display())
-        }
-        None => {
-            let sql = "INSERT INTO settings (name, value) VALUES (?, ?)";
-            sqlx::query(sql).bind(KEY_CHECK).bind(check).execute(&mut *transaction).await?;
-        }
+    let known = stored_key_check(&mut transaction).await?;
+    let vault = vault_for(key_file, known.as_deref())?;
+    if known.is_none() {
+        let sql = "INSERT INTO settings (name, value) VALUES (?, ?)";
+        sqlx::query(sql).bind(KEY_CHECK).bind(key_check(&vault)).execute(&mut *transaction).await?;
     }
     transaction.commit().await?;
     Ok(vault)
+}
+
+async fn stored_key_check(connection: &mut SqliteConnection) -> sqlx::Result<Option<String>> {
+    let query = sqlx::query_scalar("SELECT value FROM settings WHERE name = ?").bind(KEY_CHECK);
+    query.fetch_optional(connection).await
+}
+
+fn key_check(vault: &Vault) -> String {
+    format!("\"{}\"", hex::encode(vault.derive(KEY_CHECK)))
+}
+
+/// The key that a database is `known` by. If it is known by none yet, a missing key is made.
+fn vault_for(key_file: &Path, known: Option<&str>) -> anyhow::Result<Vault> {
+    let vault = Vault::open(key_file, known.is_none())?;
+    if known.is_some_and(|known| known != key_check(&vault)) {
+        anyhow::bail!("{} is not the key of this database; restore the right one", key_file.display());
+    }
+    Ok(vault)
+}
+
+fn key_path(folder: &Path, key_file: Option<&Path>) -> PathBuf {
+    key_file.map_or_else(|| folder.join(KEY_FILE), PathBuf::from)
 }
 
 /// Ids as a JSON array, to bind to `IN (SELECT value FROM json_each(?))`.

@@ -163,7 +163,7 @@ impl Delivery<'_> {
             self.has_templates = true;
         }
         self.check_due = Instant::now() + CHECK_INTERVAL;
-        if Instant::now() >= self.upkeep_due {
+        if Instant::now() >= self.upkeep_due && self.store.control.may_age(time::now()).await? {
             self.upkeep_due = Instant::now() + UPKEEP_INTERVAL;
             self.cluster.restore_batch_size();
             let written = self.store.traffic.exported_days().await?;

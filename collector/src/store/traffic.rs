@@ -30,7 +30,7 @@ impl Store {
     }
 
     pub async fn client_sketch(&self, day: i64) -> Result<Option<ClientSketch>> {
-        self.traffic.client_sketch(day).await
+        Ok(self.traffic.clients_of_day(day).await??)
     }
 
     pub async fn outbox_front(&self, rows: usize, skipped_days: &[i64]) -> Result<Vec<Entry>> {
@@ -66,11 +66,11 @@ impl Store {
     }
 
     pub async fn delete_aged(&self, retention: &Retention, now: i64) -> Result<()> {
-        self.traffic.delete_aged(retention, now).await
+        self.traffic.delete_aged(retention, None, now).await
     }
 
     pub async fn enforce_cap(&self, cap: ByteSize, now: i64) -> Result<()> {
-        self.traffic.enforce_cap(cap, now).await
+        self.traffic.enforce_cap(cap, None, now).await
     }
 
     pub async fn roll_up(&self, now: i64) -> Result<()> {

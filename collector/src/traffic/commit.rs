@@ -4,16 +4,14 @@ use std::collections::BTreeMap;
 
 use catchment_protocol::page::BootId;
 use catchment_protocol::window::ClientSketch;
-use futures_util::TryStreamExt;
-use sqlx::{Row, SqliteConnection, SqliteExecutor};
+use sqlx::SqliteConnection;
 
-use super::block::{encode_facts, for_each_fact};
+use super::block::encode_facts;
 use super::runs::{self, Mark, Run};
-use super::{EncodedPart, Traffic, outbox};
+use super::{EncodedPart, Traffic, derived, outbox};
 use crate::Result;
 use crate::control::events::{self, NewEvent};
-use crate::database::envelope::BlockKind;
-use crate::model::{Fact, Key, Part, Sums};
+use crate::model::{Fact, Part};
 use crate::time::{DAY_S, floor};
 
 /// A part that is ready to be committed.
@@ -70,14 +68,7 @@ impl Traffic {
             sqlx::query(sql).bind(&boot_id.0[..]).bind(server).execute(&mut *transaction).await?;
         }
         for (&day, clients) in &batch.sketches {
-            let mut merged = sketch(&mut *transaction, day).await?.unwrap_or_default();
-            merged.merge(clients);
-            let sql = "INSERT OR REPLACE INTO client_sketches (day, sketch) VALUES (?, ?)";
-            sqlx::query(sql)
-                .bind(day)
-                .bind(BlockKind::ClientSketch.encode(&merged))
-                .execute(&mut *transaction)
-                .await?;
+            derived::add_clients(&mut transaction, day, clients).await?;
         }
         if !batch.as_names.is_empty() {
             let sql = "INSERT OR REPLACE INTO as_names (asn, name) SELECT CAST(key AS INTEGER), value FROM json_each(?)";
@@ -98,22 +89,6 @@ impl Traffic {
         let query = sqlx::query_scalar("SELECT boot_id FROM servers WHERE id = ?").bind(server);
         let boot_id: Option<Vec<u8>> = query.fetch_one(&self.database.readers).await?;
         Ok(boot_id.and_then(|bytes| bytes.try_into().ok()).map(BootId))
-    }
-
-    /// A sketch of all the clients that the fleet saw on the UTC day that starts at `day`.
-    pub async fn client_sketch(&self, day: i64) -> Result<Option<ClientSketch>> {
-        sketch(&self.database.readers, day).await
-    }
-
-    /// Visits the stored RTT samples in the order of their arrival, with the start of their window.
-    pub async fn scan_rtt_samples(&self, mut visit: impl FnMut(i64, &Key, &Sums)) -> Result<()> {
-        let mut rows =
-            sqlx::query("SELECT start, facts FROM rtt_samples ORDER BY id").fetch(&self.database.readers);
-        while let Some(row) = rows.try_next().await? {
-            let start = row.try_get(0)?;
-            for_each_fact(row.try_get(1)?, |key, sums| visit(start, key, sums))?;
-        }
-        Ok(())
     }
 }
 
@@ -140,10 +115,4 @@ async fn insert(connection: &mut SqliteConnection, part: &NewPart, now: i64) -> 
         sqlx::query(sql).bind(part.start).bind(now).bind(samples).execute(&mut *connection).await?;
     }
     outbox::enqueue(connection, id, part, now).await
-}
-
-async fn sketch(executor: impl SqliteExecutor<'_>, day: i64) -> Result<Option<ClientSketch>> {
-    let query = sqlx::query_scalar("SELECT sketch FROM client_sketches WHERE day = ?").bind(day);
-    let block: Option<Vec<u8>> = query.fetch_optional(executor).await?;
-    Ok(block.map(|block| BlockKind::ClientSketch.decode(&block)).transpose()?)
 }

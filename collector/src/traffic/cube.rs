@@ -5,11 +5,17 @@ use crate::time::{DAY_S, HOUR_S, MINUTE_S};
 
 /// The length of a bucket at each level. Ten minutes keeps the ragged ends of a range cheap to read.
 pub const LEVELS_S: [i64; 4] = [MINUTE_S, 10 * MINUTE_S, HOUR_S, DAY_S];
+pub(super) const MINUTE_LEVEL: u8 = 0;
+pub(super) const TEN_MINUTE_LEVEL: u8 = 1;
 pub const HOUR_LEVEL: u8 = 2;
 pub const DAY_LEVEL: u8 = 3;
 
 /// The stored number of the rollup of tallies, whose shards are the families.
 pub(super) const TALLIES: u8 = 0;
+
+/// A segment's stored shard number is its shard plus this many times its slice. Slice 0 is a whole shard.
+pub(super) const SLICE_STEP: u16 = 64;
+const SLICES: u16 = 15;
 
 const MAX_SEGMENT_ROWS: usize = 200_000;
 const LEADERS_KEPT: usize = 4_000;
@@ -83,6 +89,20 @@ impl Cube {
             by_network
         };
         (bits.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8 & (self.shards() - 1)
+    }
+
+    /// From this level up, a large shard is cut into slices, so that a filter can pass most of it by.
+    pub(super) fn sliced_from(self) -> Option<u8> {
+        match self {
+            Self::Networks => Some(TEN_MINUTE_LEVEL),
+            Self::Clients => Some(HOUR_LEVEL),
+            _ => None,
+        }
+    }
+
+    /// The slice of a key: by its server in client detail, and otherwise by its anycast.
+    pub(super) fn slice(self, key: &Key) -> u16 {
+        1 + if self == Self::Clients { key.server } else { key.anycast } % SLICES
     }
 
     /// The most facts that a segment holds.

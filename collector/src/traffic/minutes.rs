@@ -1,8 +1,9 @@
 //! Reading parts minute by minute, as the alert rules need them.
 
 use futures_util::TryStreamExt;
-use sqlx::Row;
+use sqlx::{FromRow, Row};
 
+use super::damage::Table;
 use super::{EncodedPart, Traffic};
 use crate::Result;
 use crate::database::envelope::BlockKind;
@@ -46,13 +47,13 @@ impl Traffic {
 
     /// Visits the parts of the minute at `start`, without their AS names. A damaged one is left out.
     pub async fn read_minute(&self, start: i64, mut visit: impl FnMut(Part)) -> Result<()> {
-        let sql = "SELECT summary, facts, as_names FROM parts WHERE start >= $1 AND start < $2";
-        let query = sqlx::query_as::<_, EncodedPart>(sql).bind(start).bind(start + MINUTE_S);
+        let sql = "SELECT id, summary, facts, as_names FROM parts WHERE start >= $1 AND start < $2";
+        let query = sqlx::query(sql).bind(start).bind(start + MINUTE_S);
         let mut parts = query.fetch(&self.database.readers);
-        while let Some(part) = parts.try_next().await? {
-            match part.decode_counts() {
+        while let Some(row) = parts.try_next().await? {
+            match EncodedPart::from_row(&row)?.decode_counts() {
                 Ok(part) => visit(part),
-                Err(error) => tracing::error!(%error, start, "a stored window is left out of its minute"),
+                Err(_) => self.suspects.add(Table::Parts, row.try_get("id")?, None),
             }
         }
         Ok(())

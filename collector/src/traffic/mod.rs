@@ -12,16 +12,21 @@
 
 mod ask;
 mod block;
+mod cap;
 mod catalog;
 mod commit;
 mod cube;
+mod damage;
+mod derived;
 mod minutes;
 pub(crate) mod outbox;
 mod parts;
+mod reach;
 pub(crate) mod released;
 mod retention;
 mod rollup;
 mod runs;
+mod segment;
 mod sift;
 mod snapshot;
 mod span;
@@ -34,13 +39,17 @@ use tokio::sync::{Mutex, OnceCell};
 pub use ask::{Answer, DEFAULT_LIMIT, Dimension, Filter, MAX_LIMIT, Question, TallyRow, TrafficRow};
 pub(crate) use ask::{Sink, Streamed, range, selection};
 pub(crate) use commit::{Batch, NewPart};
+pub(crate) use damage::Damage;
 pub(crate) use minutes::ArrivalMark;
 pub use parts::EncodedPart;
+pub(crate) use reach::ByDetail;
 pub use retention::Retention;
 pub(crate) use runs::{Mark, Run};
 pub use span::Day;
+pub(crate) use upkeep::{Condition, Stall};
 
 use self::ask::Lanes;
+use self::damage::Suspects;
 use self::snapshot::Snapshot;
 use crate::database::Database;
 
@@ -51,13 +60,22 @@ pub(crate) struct Traffic {
     lanes: Arc<Lanes>,
     /// Held by whatever rewrites or deletes segments.
     upkeep: Arc<Mutex<()>>,
+    stall: Arc<std::sync::Mutex<Option<Stall>>>,
+    suspects: Suspects,
     /// See [`Self::at_one_moment`].
     moment: Option<Arc<OnceCell<Snapshot>>>,
 }
 
 impl Traffic {
     pub fn new(database: Database) -> Self {
-        Self { database, lanes: Arc::default(), upkeep: Arc::default(), moment: None }
+        Self {
+            database,
+            lanes: Arc::default(),
+            upkeep: Arc::default(),
+            stall: Arc::default(),
+            suspects: Suspects::default(),
+            moment: None,
+        }
     }
 
     /// A handle whose answers all come from one moment: that of its first reading. It holds a

@@ -1,14 +1,13 @@
-//! Deleting detail by age, and to stay under the disk cap. Totals go last.
+//! The kinds of detail that a day can lose, and deleting them by age.
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use super::Traffic;
-use super::cube::{Cube, DAY_LEVEL, HOUR_LEVEL, TALLIES};
+use super::cube::{Cube, DAY_LEVEL, HOUR_LEVEL, MINUTE_LEVEL, TALLIES};
 use super::span::Day;
-use crate::control::events::{self, NewEvent};
 use crate::database::Query;
-use crate::time::{DAY_S, HOUR_S, ceil, date_time, floor};
+use crate::time::{DAY_S, HOUR_S, ceil, floor};
 use crate::{Error, Result};
 
 /// The `[retention]` settings. A UTC day's age counts from its end or from the last time that one of
@@ -66,9 +65,19 @@ impl Retention {
     }
 }
 
-/// What a day can lose, in the order in which it is given up for room.
+/// Coarser than any level: nothing is left.
+const NO_LEVEL: u8 = DAY_LEVEL + 1;
+
+/// The finest levels that are left of a day.
 #[derive(Debug, Clone, Copy)]
-enum Detail {
+struct Finest {
+    clients: u8,
+    totals: u8,
+}
+
+/// What a day can lose, the finest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Detail {
     Windows,
     ClientMinutes,
     Clients,
@@ -78,10 +87,10 @@ enum Detail {
 }
 
 impl Detail {
-    const ALL: [Self; 6] =
+    pub const ALL: [Self; 6] =
         [Self::Windows, Self::ClientMinutes, Self::Clients, Self::Minutes, Self::Hours, Self::Days];
 
-    fn days(self, retention: &Retention) -> u16 {
+    pub fn days(self, retention: &Retention) -> u16 {
         match self {
             Self::Windows | Self::ClientMinutes => retention.window_days,
             Self::Clients => retention.client_days,
@@ -91,7 +100,20 @@ impl Detail {
         }
     }
 
-    fn describe(self) -> &'static str {
+    /// What losing it leaves of the rollups. Windows are not in those.
+    fn leaves(self) -> Option<Finest> {
+        let all = Finest { clients: MINUTE_LEVEL, totals: MINUTE_LEVEL };
+        match self {
+            Self::Windows => None,
+            Self::ClientMinutes => Some(Finest { clients: HOUR_LEVEL, ..all }),
+            Self::Clients => Some(Finest { clients: NO_LEVEL, ..all }),
+            Self::Minutes => Some(Finest { totals: HOUR_LEVEL, ..all }),
+            Self::Hours => Some(Finest { totals: DAY_LEVEL, ..all }),
+            Self::Days => Some(Finest { clients: NO_LEVEL, totals: NO_LEVEL }),
+        }
+    }
+
+    pub fn describe(self) -> &'static str {
         match self {
             Self::Windows => "the windows",
             Self::ClientMinutes => "the clients by minute",
@@ -104,14 +126,19 @@ impl Detail {
 }
 
 impl Traffic {
-    /// Deletes what is too old.
-    pub async fn delete_aged(&self, retention: &Retention, now: i64) -> Result<()> {
+    /// Deletes what is too old, but no window that starts at `unjudged_from` or later.
+    pub async fn delete_aged(
+        &self,
+        retention: &Retention,
+        unjudged_from: Option<i64>,
+        now: i64,
+    ) -> Result<()> {
         let _alone = self.upkeep.lock().await;
         for detail in Detail::ALL {
-            let days = self.days().await?;
+            let mut days = self.days().await?;
             let before = now - i64::from(detail.days(retention)) * DAY_S;
-            for day in days.iter().filter(|day| day.stored_at.max(day.start + DAY_S) < before) {
-                self.drop_detail(day, detail).await?;
+            for day in days.iter_mut().filter(|day| day.stored_at.max(day.start + DAY_S) < before) {
+                self.drop_detail(day, detail, unjudged_from).await?;
             }
         }
         let sql = "DELETE FROM rtt_samples WHERE stored_at < ?";
@@ -121,91 +148,57 @@ impl Traffic {
         Ok(())
     }
 
-    /// Deletes the finest and oldest detail until the database fits, and gives free pages back.
-    pub async fn enforce_cap(&self, cap: ByteSize, now: i64) -> Result<()> {
-        let _alone = self.upkeep.lock().await;
-        self.make_room(cap, now).await?;
-        sqlx::query("PRAGMA incremental_vacuum(32768)").fetch_all(&self.database.writer).await?;
-        Ok(())
-    }
-
-    async fn make_room(&self, cap: ByteSize, now: i64) -> Result<()> {
-        for detail in Detail::ALL {
-            if matches!(detail, Detail::Minutes) {
-                self.trim_logs(cap).await?;
-            }
-            let mut days = self.days().await?;
-            if matches!(detail, Detail::Days) {
-                // The newest totals stay however small the cap, and a clock that is ahead cannot displace them.
-                days.retain(|day| day.start <= now);
-                days.pop();
-            }
-            for day in &days {
-                if self.database.used_bytes().await? <= cap.as_u64() {
-                    return Ok(());
-                }
-                if self.drop_detail(day, detail).await? {
-                    let (what, date) = (detail.describe(), date_time(day.start).date_naive());
-                    let message =
-                        format!("Deleted {what} of {date} to stay under retention.max_disk ({cap})");
-                    let event = NewEvent { kind: "disk_cap", location: None, server: None, message };
-                    events::insert(&mut *self.database.writer.acquire().await?, &event, now).await?;
-                }
-            }
-        }
-        Ok(())
-    }
-
     /// Deletes one kind of detail of a day, and tells whether there was any.
-    async fn drop_detail(&self, day: &Day, detail: Detail) -> Result<bool> {
-        let (client_level, level) = match detail {
-            Detail::Windows => {
-                let sql = "DELETE FROM parts WHERE id IN
-                           (SELECT id FROM parts WHERE start >= ? AND start < ? AND pending = 0 LIMIT 500)";
-                return self
-                    .delete_in_steps(|| sqlx::query(sql).bind(day.start).bind(day.start + DAY_S))
-                    .await;
-            }
-            Detail::ClientMinutes => (HOUR_LEVEL, 0),
-            Detail::Clients => (HOUR_LEVEL + 1, 0),
-            Detail::Minutes => (0, HOUR_LEVEL),
-            Detail::Hours => (0, DAY_LEVEL),
-            Detail::Days => (HOUR_LEVEL + 1, DAY_LEVEL + 1),
+    pub(super) async fn drop_detail(
+        &self,
+        day: &mut Day,
+        detail: Detail,
+        unjudged_from: Option<i64>,
+    ) -> Result<bool> {
+        let (from, to, writer) = (day.start, day.start + DAY_S, &self.database.writer);
+        let Some(finest) = detail.leaves() else {
+            let sql =
+                "UPDATE damaged_blocks SET data = NULL WHERE start >= $1 AND start < $2 AND data IS NOT NULL";
+            sqlx::query(sql).bind(from).bind(to).execute(writer).await?;
+            let sql = "DELETE FROM parts WHERE id IN
+                       (SELECT id FROM parts WHERE start >= ? AND start < ? AND pending = 0 LIMIT 500)";
+            let to = to.min(unjudged_from.unwrap_or(to));
+            return self.delete_in_steps(|| sqlx::query(sql).bind(from).bind(to)).await;
         };
-        self.mark_aged(day, client_level, level).await?;
-        let cubes =
-            Cube::ALL.map(|cube| (cube as u8, if cube.fields().client { client_level } else { level }));
+        self.mark_aged(day, finest).await?;
+        let cubes = Cube::ALL
+            .map(|cube| (cube as u8, if cube.fields().client { finest.clients } else { finest.totals }));
         let mut deleted = false;
-        for (rollup, finest) in cubes.into_iter().chain([(TALLIES, level)]).filter(|&(_, finest)| finest > 0)
+        for (rollup, level) in
+            cubes.into_iter().chain([(TALLIES, finest.totals)]).filter(|&(_, level)| level > MINUTE_LEVEL)
         {
             let sql = "DELETE FROM segments WHERE id IN (SELECT id FROM segments
                        WHERE rollup = ?1 AND level IN (0, 1, 2, 3) AND level < ?2 AND start >= ?3 AND start < ?4
                        AND pending = 0 LIMIT 500)";
-            let delete =
-                || sqlx::query(sql).bind(rollup).bind(finest).bind(day.start).bind(day.start + DAY_S);
-            deleted |= self.delete_in_steps(delete).await?;
+            deleted |= self
+                .delete_in_steps(|| sqlx::query(sql).bind(rollup).bind(level).bind(from).bind(to))
+                .await?;
         }
-        if level > DAY_LEVEL {
-            sqlx::query("DELETE FROM client_sketches WHERE day = ?")
-                .bind(day.start)
-                .execute(&self.database.writer)
-                .await?;
-            sqlx::query("DELETE FROM days WHERE start = ?")
-                .bind(day.start)
-                .execute(&self.database.writer)
-                .await?;
+        if detail == Detail::Days {
+            for sql in [
+                "DELETE FROM client_sketches WHERE day >= $1 AND day < $2",
+                "DELETE FROM damaged_blocks WHERE start >= $1 AND start < $2",
+                "DELETE FROM days WHERE start >= $1 AND start < $2",
+            ] {
+                sqlx::query(sql).bind(from).bind(to).execute(writer).await?;
+            }
         }
         Ok(deleted)
     }
 
     /// Readers learn that a level is gone before it starts to go.
-    async fn mark_aged(&self, day: &Day, client_level: u8, level: u8) -> Result<()> {
+    async fn mark_aged(&self, day: &mut Day, finest: Finest) -> Result<()> {
         let mut aged = Day {
-            finest_level: day.finest_level.max(level),
-            finest_client_level: day.finest_client_level.max(client_level.min(HOUR_LEVEL)),
+            finest_level: day.finest_level.max(finest.totals),
+            finest_client_level: day.finest_client_level.max(finest.clients.min(HOUR_LEVEL)),
             ..*day
         };
-        if client_level > HOUR_LEVEL {
+        if finest.clients == NO_LEVEL {
             (aged.clientless_from, aged.clientless_to) =
                 (floor(day.first_start, HOUR_S), ceil(day.last_end, HOUR_S));
         }
@@ -219,19 +212,7 @@ impl Traffic {
                 .bind(day.start)
                 .execute(&self.database.writer)
                 .await?;
-        }
-        Ok(())
-    }
-
-    /// Halves the RTT samples and the events, oldest first, for as long as that is needed and helps.
-    async fn trim_logs(&self, cap: ByteSize) -> Result<()> {
-        let samples = "DELETE FROM rtt_samples WHERE id <= (SELECT (min(id) + max(id)) / 2 FROM rtt_samples)";
-        let events =
-            "DELETE FROM events WHERE id < (SELECT min((min(id) + max(id)) / 2, max(id) - 1000) FROM events)";
-        for sql in [samples, events] {
-            while self.database.used_bytes().await? > cap.as_u64()
-                && sqlx::query(sql).execute(&self.database.writer).await?.rows_affected() > 0
-            {}
+            *day = aged;
         }
         Ok(())
     }

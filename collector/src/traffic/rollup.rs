@@ -5,16 +5,18 @@
 
 use std::collections::BTreeMap;
 
-use sqlx::SqliteConnection;
+use futures_util::TryStreamExt;
+use sqlx::{Row, SqliteConnection};
 
-use super::Traffic;
-use super::block::{Tallies, decode_facts, encode_facts, for_each_fact, for_each_tally};
-use super::cube::{Cube, DAY_LEVEL, LEVELS_S, TALLIES};
+use super::block::Tallies;
+use super::cube::{Cube, DAY_LEVEL, LEVELS_S, MINUTE_LEVEL, SLICE_STEP, TALLIES};
+use super::damage::Table;
+use super::segment::{Segment, Slot, Sum};
+use super::{EncodedPart, Traffic};
 use crate::Result;
 use crate::blocking::compute;
-use crate::database::envelope::{BlockKind, DamagedBlock};
 use crate::database::id_list;
-use crate::model::{FactSet, Family, Summary};
+use crate::model::{FactSet, Family, Part};
 use crate::time::{MINUTE_S, floor};
 
 /// The facts that one transaction takes from parts. It bounds the memory used.
@@ -22,80 +24,8 @@ const BATCH_ROWS: i64 = 250_000;
 const BATCH_PARTS: i64 = 500;
 /// A segment smaller than this takes in later facts. A larger one gets a neighbour and is not rewritten.
 const SMALL_SEGMENT_ROWS: i64 = 1_000;
-/// The rows that may gather before a growing sum is folded.
-const MAX_GATHERED_ROWS: usize = 400_000;
 /// How long after its end a bucket waits for its last windows.
 const GRACE_S: i64 = 15;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, sqlx::FromRow)]
-struct Slot {
-    rollup: u8,
-    level: u8,
-    start: i64,
-    shard: u8,
-}
-
-struct Segment {
-    slot: Slot,
-    row_count: usize,
-    data: Vec<u8>,
-    replaces: Option<i64>,
-}
-
-enum Sum {
-    Facts(Cube, FactSet),
-    Tallies(Family, Tallies),
-}
-
-impl Sum {
-    fn empty(slot: Slot) -> Result<Self> {
-        let cube = Cube::ALL.into_iter().find(|&cube| cube as u8 == slot.rollup);
-        let family = Family::ALL.get(usize::from(slot.shard)).filter(|_| slot.rollup == TALLIES);
-        match (cube, family) {
-            (Some(cube), _) => Ok(Self::Facts(cube, FactSet::default())),
-            (None, Some(&family)) => Ok(Self::Tallies(family, Tallies::default())),
-            (None, None) => Err(DamagedBlock.into()),
-        }
-    }
-
-    fn add_block(&mut self, block: &[u8]) -> Result<()> {
-        match self {
-            Self::Facts(cube, set) => {
-                for_each_fact(block, |&key, sums| set.add(key, sums))?;
-                if set.len() > MAX_GATHERED_ROWS / 2 + cube.max_rows() {
-                    let mut facts = std::mem::take(set).into_facts();
-                    cube.bound(&mut facts);
-                    *set = facts.into_iter().collect();
-                }
-            }
-            Self::Tallies(family, tallies) => {
-                for_each_tally(block, |tally| tallies.add(tally))?;
-                tallies.bound_if_large(*family);
-            }
-        }
-        Ok(())
-    }
-
-    fn finish(self) -> (usize, Vec<u8>) {
-        match self {
-            Self::Facts(cube, set) => {
-                let mut facts = set.into_facts();
-                cube.bound(&mut facts);
-                facts.sort_unstable_by_key(|fact| fact.key);
-                (facts.len(), encode_facts(&facts))
-            }
-            Self::Tallies(family, mut tallies) => {
-                tallies.bound(family);
-                (tallies.len(), tallies.encode())
-            }
-        }
-    }
-}
-
-fn is_pending(slot: Slot) -> bool {
-    let cube = Cube::ALL.into_iter().find(|&cube| cube as u8 == slot.rollup);
-    slot.level < cube.map_or(DAY_LEVEL, Cube::top_level)
-}
 
 impl Traffic {
     /// Brings the rollups up to date as of `now`.
@@ -103,11 +33,12 @@ impl Traffic {
         let traffic = self.clone();
         compute(async move {
             let _alone = traffic.upkeep.lock().await;
+            traffic.set_suspects_aside().await?;
             // Parts that arrive meanwhile wait for the next call, so that the higher levels get their turn.
             let newest: Option<i64> =
                 sqlx::query_scalar("SELECT max(id) FROM parts").fetch_one(&traffic.database.readers).await?;
             while traffic.roll_parts(newest.unwrap_or(0)).await? {}
-            for level in 0..DAY_LEVEL {
+            for level in MINUTE_LEVEL..DAY_LEVEL {
                 traffic.roll_level(level, now).await?;
             }
             Ok(())
@@ -132,10 +63,13 @@ impl Traffic {
             ids.push(id);
             rows += row_count;
         }
-        let ids = id_list(&ids);
-        let sql = "SELECT summary, facts FROM parts WHERE id IN (SELECT value FROM json_each(?))";
-        let parts: Vec<(Vec<u8>, Vec<u8>)> =
-            sqlx::query_as(sql).bind(&ids).fetch_all(&self.database.readers).await?;
+        let mut parts = Vec::new();
+        for &id in &ids {
+            match self.part(id).await?.as_ref().map(EncodedPart::decode_counts).transpose() {
+                Ok(part) => parts.extend(part),
+                Err(_) => self.set_aside_block(Table::Parts, id).await?,
+            }
+        }
         let segments = self.minute_segments(start, &parts).await?;
 
         let mut transaction = self.database.write().await?;
@@ -143,38 +77,35 @@ impl Traffic {
             insert(&mut transaction, segment).await?;
         }
         let sql = "UPDATE parts SET pending = 0 WHERE id IN (SELECT value FROM json_each(?))";
-        sqlx::query(sql).bind(&ids).execute(&mut *transaction).await?;
+        sqlx::query(sql).bind(id_list(&ids)).execute(&mut *transaction).await?;
         transaction.commit().await?;
         Ok(true)
     }
 
-    async fn minute_segments(&self, start: i64, parts: &[(Vec<u8>, Vec<u8>)]) -> Result<Vec<Segment>> {
+    async fn minute_segments(&self, start: i64, parts: &[Part]) -> Result<Vec<Segment>> {
         let mut tallies = Family::ALL.map(|_| Tallies::default());
-        let mut facts = Vec::new();
-        for (summary, block) in parts {
-            let summary: Summary = BlockKind::Summary.decode(summary)?;
+        for Part { summary, .. } in parts {
             for (family, tallies) in Family::ALL.into_iter().zip(&mut tallies) {
                 summary.for_each_tally(family, |tally| tallies.add(tally));
                 tallies.bound_if_large(family);
             }
-            facts.push(decode_facts(block)?);
         }
         let mut segments = Vec::new();
         for (family, tallies) in
             Family::ALL.into_iter().zip(tallies).filter(|(_, tallies)| !tallies.is_empty())
         {
-            let slot = Slot { rollup: TALLIES, level: 0, start, shard: family as u8 };
-            segments.push(self.segment(slot, Sum::Tallies(family, tallies)).await?);
+            let slot = Slot { rollup: TALLIES, level: MINUTE_LEVEL, start, shard: family as u16 };
+            segments.extend(self.segments(slot, Sum::Tallies(family, tallies)).await?);
         }
         for cube in Cube::ALL {
             let fields = cube.fields();
             let mut shards: Vec<_> = (0..cube.shards()).map(|_| FactSet::default()).collect();
-            for fact in facts.iter().flatten() {
+            for fact in parts.iter().flat_map(|part| &part.facts) {
                 shards[usize::from(cube.shard(&fact.key))].add(fields.project(&fact.key), &fact.sums);
             }
             for (shard, set) in (0..).zip(shards).filter(|(_, set)| !set.is_empty()) {
-                let slot = Slot { rollup: cube as u8, level: 0, start, shard };
-                segments.push(self.segment(slot, Sum::Facts(cube, set)).await?);
+                let slot = Slot { rollup: cube as u8, level: MINUTE_LEVEL, start, shard };
+                segments.extend(self.segments(slot, Sum::Facts(cube, set)).await?);
             }
         }
         Ok(segments)
@@ -187,7 +118,7 @@ impl Traffic {
             let sql = "SELECT id, start, shard FROM segments INDEXED BY pending_segments
                        WHERE pending = 1 AND rollup = ? AND level = ? AND start < ?";
             let ended = floor(now - GRACE_S, parent_s);
-            let pending: Vec<(i64, i64, u8)> = sqlx::query_as(sql)
+            let pending: Vec<(i64, i64, u16)> = sqlx::query_as(sql)
                 .bind(rollup)
                 .bind(level)
                 .bind(ended)
@@ -195,18 +126,21 @@ impl Traffic {
                 .await?;
             let mut children = BTreeMap::<Slot, Vec<i64>>::new();
             for (id, start, shard) in pending {
-                let parent = Slot { rollup, level: level + 1, start: floor(start, parent_s), shard };
+                let parent = Slot {
+                    rollup,
+                    level: level + 1,
+                    start: floor(start, parent_s),
+                    shard: shard % SLICE_STEP,
+                };
                 children.entry(parent).or_default().push(id);
             }
             let mut ready = Vec::new();
             let mut ready_bytes = 0;
-            for (slot, ids) in children {
-                let mut sum = Sum::empty(slot)?;
-                super::snapshot::read_segments(&self.database.readers, &ids, |_, block| sum.add_block(block))
-                    .await?;
-                let segment = self.segment(slot, sum).await?;
-                ready_bytes += segment.data.len();
-                ready.push((segment, ids));
+            for (slot, mut ids) in children {
+                let sum = self.add_up(slot, &mut ids).await?;
+                let segments = self.segments(slot, sum).await?;
+                ready_bytes += segments.iter().map(|segment| segment.data.len()).sum::<usize>();
+                ready.push((segments, ids));
                 if ready_bytes > 8 << 20 {
                     self.commit_parents(&std::mem::take(&mut ready)).await?;
                     ready_bytes = 0;
@@ -217,33 +151,56 @@ impl Traffic {
         Ok(())
     }
 
-    async fn commit_parents(&self, parents: &[(Segment, Vec<i64>)]) -> Result<()> {
+    async fn commit_parents(&self, parents: &[(Vec<Segment>, Vec<i64>)]) -> Result<()> {
         if parents.is_empty() {
             return Ok(());
         }
         let mut transaction = self.database.write().await?;
-        for (segment, children) in parents {
-            insert(&mut transaction, segment).await?;
+        for (segments, children) in parents {
+            for segment in segments {
+                insert(&mut transaction, segment).await?;
+            }
             let sql = "UPDATE segments SET pending = 0 WHERE id IN (SELECT value FROM json_each(?))";
             sqlx::query(sql).bind(id_list(children)).execute(&mut *transaction).await?;
         }
         Ok(transaction.commit().await?)
     }
 
-    async fn segment(&self, slot: Slot, mut sum: Sum) -> Result<Segment> {
+    /// Damaged segments are set aside and taken out of `ids`, since their ids may be given out again.
+    async fn add_up(&self, slot: Slot, ids: &mut Vec<i64>) -> Result<Sum> {
+        let (mut sum, mut damaged) = (Sum::empty(slot)?, Vec::new());
+        let sql = "SELECT id, data FROM segments WHERE id IN (SELECT value FROM json_each(?))";
+        let mut rows = sqlx::query(sql).bind(id_list(ids)).fetch(&self.database.readers);
+        while let Some(row) = rows.try_next().await? {
+            if sum.add_block(row.try_get(1)?).is_err() {
+                damaged.push(row.try_get(0)?);
+            }
+        }
+        drop(rows);
+        ids.retain(|id| !damaged.contains(id));
+        for id in damaged {
+            self.set_aside_block(Table::Segments, id).await?;
+        }
+        Ok(sum)
+    }
+
+    /// The segments that a sum is stored as. They take in a small one that is in the slot already.
+    async fn segments(&self, slot: Slot, mut sum: Sum) -> Result<Vec<Segment>> {
         let sql = "SELECT id, data FROM segments WHERE rollup = ? AND level = ? AND start = ? AND shard = ?
                    AND row_count < ? AND pending = ? LIMIT 1";
         let query = sqlx::query_as(sql).bind(slot.rollup).bind(slot.level).bind(slot.start).bind(slot.shard);
-        let small: Option<(i64, Vec<u8>)> = query
-            .bind(SMALL_SEGMENT_ROWS)
-            .bind(is_pending(slot))
-            .fetch_optional(&self.database.readers)
-            .await?;
-        if let Some((_, block)) = &small {
-            sum.add_block(block)?;
+        let query = query.bind(SMALL_SEGMENT_ROWS).bind(slot.is_pending());
+        let small: Option<(i64, Vec<u8>)> = query.fetch_optional(&self.database.readers).await?;
+        let mut replaces = None;
+        if let Some((id, block)) = small {
+            match sum.add_block(&block) {
+                Ok(()) => replaces = Some(id),
+                Err(_) => self.set_aside_block(Table::Segments, id).await?,
+            }
         }
-        let (row_count, data) = sum.finish();
-        Ok(Segment { slot, row_count, data, replaces: small.map(|(id, _)| id) })
+        let mut segments = sum.finish(slot);
+        segments[0].replaces = replaces;
+        Ok(segments)
     }
 }
 
@@ -253,6 +210,6 @@ async fn insert(connection: &mut SqliteConnection, segment: &Segment) -> Result<
                VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
     let query =
         sqlx::query(sql).bind(replaces).bind(slot.rollup).bind(slot.level).bind(slot.start).bind(slot.shard);
-    query.bind(is_pending(*slot)).bind(*row_count as i64).bind(data).execute(connection).await?;
+    query.bind(slot.is_pending()).bind(*row_count as i64).bind(data).execute(connection).await?;
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::thread;
 use tokio::runtime::Handle;
 
 use super::block::{CoarseFacts, MergedFacts};
+use super::damage::{Hole, Table};
 use super::snapshot::Snapshot;
 use crate::database::envelope::DamagedBlock;
 use crate::model::{Fact, Key};
@@ -24,18 +25,12 @@ const MAX_HELD_FACTS: usize = 200_000;
 pub(super) struct BlockRef {
     pub id: i64,
     pub start: i64,
-    pub shard: u8,
+    pub shard: u16,
     pub row_count: i64,
 }
 
-pub(super) fn row_count(blocks: &[BlockRef]) -> i64 {
+fn row_count(blocks: &[BlockRef]) -> i64 {
     blocks.iter().map(|block| block.row_count).sum()
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Table {
-    Segments,
-    Parts,
 }
 
 pub(super) trait Sieve: Sync {
@@ -87,14 +82,15 @@ impl Held {
 }
 
 /// Gives `take` the facts of these blocks that pass the sieve, with their time, in no order. A key may
-/// come more than once. It blocks, so it belongs inside [`compute`](crate::blocking::compute).
+/// come more than once. Gives the holes that damaged blocks leave.
+/// It blocks, so it belongs inside [`compute`](crate::blocking::compute).
 pub(super) fn sift(
     snapshot: &Snapshot,
     table: Table,
     mut blocks: Vec<BlockRef>,
     sieve: &impl Sieve,
     take: impl FnMut(i64, &[Fact]) -> Result<()> + Send,
-) -> Result<()> {
+) -> Result<Vec<Hole>> {
     blocks.sort_unstable_by_key(|block| (block.shard, block.start));
     let jobs = jobs(&blocks);
     let workers = jobs.len().min(*WORKERS);
@@ -105,32 +101,36 @@ pub(super) fn sift(
         Some(runtime.block_on(snapshot.blocks(table, &ids)))
     };
     let work = || {
-        let mut sums = Held::new(sieve);
+        let (mut sums, mut holes) = (Held::new(sieve), Vec::new());
         while let Some(fetched) = fetch() {
             let mut fetched = fetched?.into_iter().peekable();
-            while let Some((start, block)) = fetched.next() {
+            while let Some(block) = fetched.next() {
                 if sieve.is_abandoned() {
                     return Err(anyhow::anyhow!("nobody waits for the answer").into());
                 }
-                sums.add_block(&block, sieve)?;
-                let time = sieve.time(start);
+                if sums.add_block(&block.data, sieve).is_err() {
+                    holes.push(snapshot.pass_over(table, &block));
+                }
+                let time = sieve.time(block.start);
                 // Parts are not sorted, so nothing is gained by holding them.
-                let goes_on =
-                    table == Table::Segments && fetched.peek().is_some_and(|next| sieve.time(next.0) == time);
+                let goes_on = table == Table::Segments
+                    && fetched.peek().is_some_and(|next| sieve.time(next.start) == time);
                 if !goes_on || sums.facts().len() >= MAX_HELD_FACTS {
                     held(take.lock())(time, sums.facts())?;
                     sums.clear();
                 }
             }
         }
-        Ok(())
+        Ok(holes)
     };
     thread::scope(|scope| {
         let spawn =
             |_| thread::Builder::new().spawn_scoped(scope, || work().inspect_err(|_| source().clear()));
         let workers: std::io::Result<Vec<_>> = (0..workers).map(spawn).collect();
-        let mut workers = workers.map_err(anyhow::Error::from)?.into_iter();
-        workers.try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        let workers = workers.map_err(anyhow::Error::from)?.into_iter();
+        let holes =
+            workers.map(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        Ok(holes.collect::<Result<Vec<_>>>()?.concat())
     })
 }
 

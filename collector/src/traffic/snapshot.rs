@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use sqlx::{Row, Sqlite, SqliteExecutor, Transaction};
+use sqlx::sqlite::SqliteRow;
+use sqlx::{FromRow, Sqlite, Transaction};
 use tokio::sync::Mutex;
 
 use super::Traffic;
 use super::block::for_each_tally;
-use super::cube::{Cube, TALLIES};
-use super::sift::{BlockRef, Table};
+use super::cube::{SLICE_STEP, TALLIES};
+use super::damage::{self, Hole, Suspects, Table};
+use super::sift::BlockRef;
 use super::span::{Day, Span};
 use crate::Result;
 use crate::database::envelope::BlockKind;
@@ -22,11 +24,51 @@ const TALLY_BLOCKS: usize = 256;
 /// A view in which nothing changes, so that rolling up meanwhile counts nothing twice. Its clones take
 /// turns to fetch, and unpack side by side.
 #[derive(Clone)]
-pub(super) struct Snapshot(Arc<Mutex<Transaction<'static, Sqlite>>>);
+pub(super) struct Snapshot {
+    transaction: Arc<Mutex<Transaction<'static, Sqlite>>>,
+    suspects: Suspects,
+}
+
+/// Some segments of a rollup: a bit for each shard that is wanted, and one for each slice.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Wanted {
+    pub rollup: u8,
+    pub shards: u64,
+    pub slices: u64,
+}
+
+impl Wanted {
+    pub fn all(rollup: u8) -> Self {
+        Self { rollup, shards: u64::MAX, slices: u64::MAX }
+    }
+}
+
+#[derive(FromRow)]
+pub(super) struct Block {
+    id: i64,
+    pub start: i64,
+    level: i64,
+    pub data: Vec<u8>,
+}
+
+/// The segments of one level, and those below it that have not reached it.
+macro_rules! wanted_segments {
+    () => {
+        "(SELECT id, start, shard, row_count FROM segments INDEXED BY segments_by_start
+          WHERE rollup = $1 AND level = $2 AND start >= $3 AND start < $4
+          UNION ALL
+          SELECT id, start, shard, row_count FROM segments INDEXED BY pending_segments
+          WHERE pending = 1 AND rollup = $1 AND level < $2 AND start >= $3 AND start < $4) AS listed
+         WHERE ($5 >> CAST(shard % $7 AS INTEGER)) & ($6 >> CAST(shard / $7 AS INTEGER)) & 1 = 1"
+    };
+}
 
 impl Traffic {
     pub(super) async fn snapshot(&self) -> Result<Snapshot> {
-        let begin = async || Ok(Snapshot(Arc::new(Mutex::new(self.database.snapshots.begin().await?))));
+        let begin = async || {
+            let transaction = Arc::new(Mutex::new(self.database.snapshots.begin().await?));
+            Ok(Snapshot { transaction, suspects: self.suspects.clone() })
+        };
         match &self.moment {
             Some(moment) => moment.get_or_try_init(begin).await.cloned(),
             None => begin().await,
@@ -42,42 +84,50 @@ impl Traffic {
     pub async fn extent(&self) -> Result<Option<(i64, i64)>> {
         let query = sqlx::query_as("SELECT min(first_start), max(last_end) FROM days");
         let (from, to): (Option<i64>, Option<i64>) =
-            query.fetch_one(&mut **self.snapshot().await?.0.lock().await).await?;
+            query.fetch_one(&mut **self.snapshot().await?.transaction.lock().await).await?;
         Ok(from.zip(to))
     }
 }
 
 impl Snapshot {
     pub async fn days(&self) -> Result<Vec<Day>> {
-        Ok(sqlx::query_as("SELECT * FROM days ORDER BY start").fetch_all(&mut **self.0.lock().await).await?)
+        Ok(sqlx::query_as("SELECT * FROM days ORDER BY start")
+            .fetch_all(&mut **self.transaction.lock().await)
+            .await?)
     }
 
     pub async fn catalog(&self) -> Result<Catalog> {
-        Catalog::load(&mut **self.0.lock().await).await
+        Catalog::load(&mut **self.transaction.lock().await).await
     }
 
-    /// The segments of a cube that, with the pending parts, hold all of these spans.
-    pub async fn segments(&self, cube: Cube, spans: &[Span]) -> Result<Vec<BlockRef>> {
-        self.list(cube as u8, (0, u8::MAX), spans).await
+    /// The segments that, with the pending parts, hold all of these spans.
+    pub async fn segments(&self, wanted: Wanted, spans: &[Span]) -> Result<Vec<BlockRef>> {
+        self.list(concat!("SELECT id, start, shard, row_count FROM ", wanted_segments!()), wanted, spans)
+            .await
     }
 
-    async fn list(&self, rollup: u8, shards: (u8, u8), spans: &[Span]) -> Result<Vec<BlockRef>> {
-        let sql = "SELECT id, start, shard, row_count FROM segments INDEXED BY segments_by_start
-                   WHERE rollup = ?1 AND level = ?2 AND start >= ?3 AND start < ?4 AND shard BETWEEN ?5 AND ?6
-                   UNION ALL
-                   SELECT id, start, shard, row_count FROM segments INDEXED BY pending_segments
-                   WHERE pending = 1 AND rollup = ?1 AND level < ?2 AND start >= ?3 AND start < ?4
-                   AND shard BETWEEN ?5 AND ?6";
-        let mut segments = Vec::new();
+    /// The start of each bucket of those segments, with its rows.
+    pub async fn bucket_rows(&self, wanted: Wanted, spans: &[Span]) -> Result<Vec<(i64, i64)>> {
+        let sql = concat!(
+            "SELECT start, CAST(sum(row_count) AS BIGINT) FROM ",
+            wanted_segments!(),
+            " GROUP BY start"
+        );
+        self.list(sql, wanted, spans).await
+    }
+
+    async fn list<T>(&self, sql: &'static str, wanted: Wanted, spans: &[Span]) -> Result<Vec<T>>
+    where
+        T: for<'row> FromRow<'row, SqliteRow> + Send + Unpin,
+    {
+        let mut rows = Vec::new();
         for span in spans {
-            let query = sqlx::query_as::<_, BlockRef>(sql)
-                .bind(rollup)
-                .bind(span.level)
-                .bind(span.from)
-                .bind(span.to);
-            segments.extend(query.bind(shards.0).bind(shards.1).fetch_all(&mut **self.0.lock().await).await?);
+            let query =
+                sqlx::query_as(sql).bind(wanted.rollup).bind(span.level).bind(span.from).bind(span.to);
+            let query = query.bind(wanted.shards as i64).bind(wanted.slices as i64).bind(SLICE_STEP);
+            rows.extend(query.fetch_all(&mut **self.transaction.lock().await).await?);
         }
-        Ok(segments)
+        Ok(rows)
     }
 
     /// The parts in these spans that are in no rollup yet.
@@ -87,60 +137,77 @@ impl Snapshot {
         let mut parts = Vec::new();
         for span in spans {
             let query = sqlx::query_as::<_, BlockRef>(sql).bind(span.from).bind(span.to);
-            parts.extend(query.fetch_all(&mut **self.0.lock().await).await?);
+            parts.extend(query.fetch_all(&mut **self.transaction.lock().await).await?);
         }
         Ok(parts)
     }
 
-    /// These blocks, each with its start, oldest first.
-    pub async fn blocks(&self, table: Table, ids: &[i64]) -> Result<Vec<(i64, Vec<u8>)>> {
+    /// The facts or tallies in these rows, oldest first.
+    pub async fn blocks(&self, table: Table, ids: &[i64]) -> Result<Vec<Block>> {
         let sql = match table {
-            Table::Segments => {
-                "SELECT start, data FROM segments WHERE id IN (SELECT value FROM json_each(?))"
+            Table::Parts => {
+                "SELECT id, start, 0 AS level, facts AS data FROM parts WHERE id IN (SELECT value FROM json_each(?))"
             }
-            Table::Parts => "SELECT start, facts FROM parts WHERE id IN (SELECT value FROM json_each(?))",
+            _ => "SELECT id, start, level, data FROM segments WHERE id IN (SELECT value FROM json_each(?))",
         };
         let query = sqlx::query_as(sql).bind(id_list(ids));
-        let mut blocks: Vec<(i64, Vec<u8>)> = query.fetch_all(&mut **self.0.lock().await).await?;
-        blocks.sort_by_key(|&(start, _)| start);
+        let mut blocks: Vec<Block> = query.fetch_all(&mut **self.transaction.lock().await).await?;
+        blocks.sort_by_key(|block| block.start);
         Ok(blocks)
     }
 
-    /// Visits every tally of a family in these adjoining spans, with the start of its bucket.
+    /// The holes in the traffic of `from..to` that blocks have left which were set aside.
+    pub async fn holes(&self, from: i64, to: i64) -> Result<Vec<Hole>> {
+        let sql = "SELECT DISTINCT rollup, level, start, pending FROM damaged_blocks
+                   WHERE start >= $1 AND start < $2 AND (rollup IS NOT NULL OR pending = 1)";
+        Ok(sqlx::query_as(sql).bind(from).bind(to).fetch_all(&mut **self.transaction.lock().await).await?)
+    }
+
+    /// The same for a reading of these buckets of a rollup.
+    pub async fn holes_in(&self, rollup: u8, spans: &[Span]) -> Result<Vec<Hole>> {
+        let (Some(first), Some(last)) = (spans.first(), spans.last()) else { return Ok(Vec::new()) };
+        let mut holes = self.holes(first.from, last.to).await?;
+        holes.retain(|hole| hole.is_in(rollup, spans));
+        Ok(holes)
+    }
+
+    /// Has a block that could not be unpacked set aside, and gives the hole that it leaves.
+    pub fn pass_over(&self, table: Table, block: &Block) -> Hole {
+        let hole = Hole { rollup: None, level: block.level, start: block.start, pending: 1 };
+        self.suspects.add(table, block.id, Some(hole));
+        hole
+    }
+
+    /// Visits every tally of a family in these adjoining spans, with the start of its bucket. Gives the
+    /// note on what was damaged, if anything was.
     pub async fn scan_tallies(
         &self,
         family: Family,
         spans: &[Span],
         mut visit: impl FnMut(i64, Tally<'_>),
-    ) -> Result<()> {
-        let (Some(first), Some(last)) = (spans.first(), spans.last()) else { return Ok(()) };
-        let segments = self.list(TALLIES, (family as u8, family as u8), spans).await?;
-        let ids: Vec<_> = segments.iter().map(|segment| segment.id).collect();
+    ) -> Result<Option<String>> {
+        let (Some(first), Some(last)) = (spans.first(), spans.last()) else { return Ok(None) };
+        let mut holes = self.holes_in(TALLIES, spans).await?;
+        let wanted = Wanted { shards: 1 << family as u8, ..Wanted::all(TALLIES) };
+        let ids = Vec::from_iter(self.segments(wanted, spans).await?.iter().map(|segment| segment.id));
         for ids in ids.chunks(TALLY_BLOCKS) {
-            for (start, block) in self.blocks(Table::Segments, ids).await? {
-                for_each_tally(&block, |tally| visit(start, tally))?;
+            for block in self.blocks(Table::Segments, ids).await? {
+                if for_each_tally(&block.data, |tally| visit(block.start, tally)).is_err() {
+                    holes.push(self.pass_over(Table::Segments, &block));
+                }
             }
         }
-        let mut transaction = self.0.lock().await;
-        let sql = "SELECT summary FROM parts INDEXED BY pending_parts WHERE pending = 1 AND start >= ? AND start < ?";
-        let mut rows = sqlx::query(sql).bind(first.from).bind(last.to).fetch(&mut **transaction);
-        while let Some(row) = rows.try_next().await? {
-            let summary: Summary = BlockKind::Summary.decode(row.try_get(0)?)?;
-            summary.for_each_tally(family, |tally| visit(summary.start, tally));
+        let mut transaction = self.transaction.lock().await;
+        let sql = "SELECT id, start, 0 AS level, summary AS data FROM parts INDEXED BY pending_parts
+                   WHERE pending = 1 AND start >= ? AND start < ?";
+        let mut parts =
+            sqlx::query_as::<_, Block>(sql).bind(first.from).bind(last.to).fetch(&mut **transaction);
+        while let Some(block) = parts.try_next().await? {
+            match BlockKind::Summary.decode::<Summary>(&block.data) {
+                Ok(summary) => summary.for_each_tally(family, |tally| visit(summary.start, tally)),
+                Err(_) => holes.push(self.pass_over(Table::Parts, &block)),
+            }
         }
-        Ok(())
+        Ok(damage::note(&holes))
     }
-}
-
-pub(super) async fn read_segments(
-    executor: impl SqliteExecutor<'_>,
-    ids: &[i64],
-    mut read: impl FnMut(i64, &[u8]) -> Result<()>,
-) -> Result<()> {
-    let sql = "SELECT start, data FROM segments WHERE id IN (SELECT value FROM json_each(?))";
-    let mut rows = sqlx::query(sql).bind(id_list(ids)).fetch(executor);
-    while let Some(row) = rows.try_next().await? {
-        read(row.try_get(0)?, row.try_get(1)?)?;
-    }
-    Ok(())
 }

@@ -1,16 +1,51 @@
-//! One round of upkeep.
+//! One round of upkeep, and how upkeep is going.
 
 use super::{Retention, Traffic};
-use crate::Result;
+use crate::control::Control;
+use crate::{Result, held};
+
+/// What an operator should know of the stored traffic. The default is that all is well.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Condition {
+    pub rollup_stalled: Option<Stall>,
+    /// Why nothing is deleted by age.
+    pub ageing_paused: Option<String>,
+    /// Damaged blocks, of days that are still stored.
+    pub set_aside_blocks: u64,
+    pub last_set_aside: Option<i64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Stall {
+    pub since: i64,
+    pub error: String,
+}
 
 impl Traffic {
-    /// Keeps the store under its cap, deletes by age if `ageing`, and brings the rollups up to date.
-    pub async fn keep_up(&self, retention: &Retention, ageing: bool, now: i64) -> Result<()> {
+    /// Keeps the store under its cap, deletes by age if `ageing`, and brings the rollups up to date. No
+    /// window that starts at `unjudged_from` or later is deleted. A step that fails holds up no other.
+    pub async fn keep_up(
+        &self,
+        retention: &Retention,
+        ageing: bool,
+        unjudged_from: i64,
+        now: i64,
+    ) -> Result<()> {
         // Deleting comes first: on a full disk it is what lets the rest go on.
-        self.enforce_cap(retention.max_disk, now).await?;
-        if ageing {
-            self.delete_aged(retention, now).await?;
-        }
-        self.roll_up(now).await
+        let capped = self.enforce_cap(retention.max_disk, Some(unjudged_from), now).await;
+        let aged = if ageing { self.delete_aged(retention, Some(unjudged_from), now).await } else { Ok(()) };
+        let rolled = self.roll_up(now).await;
+        let mut stall = held(self.stall.lock());
+        let since = stall.as_ref().map_or(now, |stall| stall.since);
+        *stall = rolled.as_ref().err().map(|error| Stall { since, error: error.to_string() });
+        rolled.and(capped).and(aged)
+    }
+
+    pub async fn condition(&self) -> Result<Condition> {
+        let query = sqlx::query_as("SELECT count(*), max(set_aside_at) FROM damaged_blocks");
+        let (blocks, last_set_aside): (i64, _) = query.fetch_one(&self.database.readers).await?;
+        let ageing_paused = Control::new(self.database.clone()).clock_doubt().await?;
+        let rollup_stalled = held(self.stall.lock()).clone();
+        Ok(Condition { rollup_stalled, ageing_paused, set_aside_blocks: blocks as u64, last_set_aside })
     }
 }

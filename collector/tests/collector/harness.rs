@@ -101,10 +101,16 @@ impl Fixture {
 
     /// Closes the collector, which must not be running, and opens its folder again.
     pub async fn reopen(self) -> Self {
+        self.while_closed(|_| {}).await
+    }
+
+    /// The same, with something done to the fixture's folder in between.
+    pub async fn while_closed(self, meanwhile: impl FnOnce(&std::path::Path)) -> Self {
         let Self { collector, folder, locations, probes } = self;
         let settings = collector.settings.clone();
         collector.store.close().await;
         drop(collector);
+        meanwhile(folder.path());
         Self { collector: Collector::open(settings).await.unwrap(), folder, locations, probes }
     }
 

@@ -113,6 +113,9 @@ impl Control {
 
     /// The newest alert is kept, so that its id is not given out again if the rules' state is ever lost.
     pub async fn delete_old_alerts(&self, before: i64) -> Result<()> {
+        if !self.may_age(time::now()).await? {
+            return Ok(());
+        }
         let sql = "DELETE FROM alerts WHERE told = 2 AND saved_at < ? AND id < (SELECT max(id) FROM alerts)";
         sqlx::query(sql).bind(before).execute(&self.database.writer).await?;
         Ok(())

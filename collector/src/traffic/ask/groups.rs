@@ -87,10 +87,11 @@ async fn answer(
     questions: Vec<Question>,
     top_clients: bool,
 ) -> Result<Vec<Answer<TrafficRow>>> {
-    let (catalog, plan, approximate) = (scan.catalog.clone(), scan.plan.clone(), scan.of_leaders);
+    let (catalog, approximate) = (scan.catalog.clone(), scan.of_leaders);
     let mut groups =
         Vec::from_iter(questions.iter().map(|question| Groups::new(question, &catalog, top_clients)));
     scan.run(&mut groups).await?;
+    let plan = scan.plan.clone();
     drop(scan);
 
     let mut answers = Vec::from_iter(groups.into_iter().map(|groups| groups.into_answer(plan.clone())));

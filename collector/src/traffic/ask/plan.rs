@@ -17,7 +17,7 @@ pub(super) struct Plan {
     top_level: u8,
     /// The stretches of the range that need client detail and have none, oldest first.
     clientless: Vec<(i64, i64)>,
-    notes: Vec<String>,
+    pub notes: Vec<String>,
 }
 
 fn extent(days: &[Day]) -> (i64, i64) {

@@ -10,10 +10,11 @@ use super::question::{Filter, Question};
 use super::selection::{self, Selection};
 use super::stream::Sink;
 use crate::Result;
-use crate::model::{Catalog, Fields, Key};
-use crate::traffic::cube::Cube;
-use crate::traffic::sift::{BlockRef, Sieve, Table, row_count, sift};
-use crate::traffic::snapshot::Snapshot;
+use crate::model::{Catalog, Fact, Fields, Key};
+use crate::traffic::cube::{Cube, SLICE_STEP};
+use crate::traffic::damage::{self, Table};
+use crate::traffic::sift::{BlockRef, Sieve, sift};
+use crate::traffic::snapshot::{Snapshot, Wanted};
 use crate::traffic::span::Span;
 
 /// A stream reads shards of client detail together while they have fewer stored rows than this.
@@ -71,7 +72,9 @@ pub(super) struct Scan {
     filter: Filter,
     reading: Reading,
     spans: Vec<Span>,
-    segments: Vec<BlockRef>,
+    wanted: Wanted,
+    /// The start of each stored bucket that it reads, with its rows.
+    buckets: Vec<(i64, i64)>,
 }
 
 impl Scan {
@@ -79,19 +82,21 @@ impl Scan {
         let (cube, filter) = (reading.detailed, question.filter.clone());
         let plan = Plan::new(question, &snapshot.days().await?, cube == Cube::Clients);
         let spans = plan.spans(cube.top_level());
-        let mut segments = wanted_segments(&snapshot, cube, &spans, &filter).await?;
-        let of_leaders = reading.leaders_above.is_some_and(|rows| row_count(&segments) > rows);
+        let catalog = snapshot.catalog().await?;
+        let mut wanted = wanted_segments(cube, &filter, &catalog);
+        let mut buckets = snapshot.bucket_rows(wanted, &spans).await?;
+        let of_leaders = reading.leaders_above.is_some_and(|most| rows_of(&buckets) > most);
         if of_leaders {
-            segments = snapshot.segments(Cube::Leaders, &spans).await?;
-            reading.rows_per_pass = None;
+            (wanted, reading.rows_per_pass) = (Wanted::all(Cube::Leaders as u8), None);
+            buckets = snapshot.bucket_rows(wanted, &spans).await?;
         }
-        let (catalog, abandoned) = (snapshot.catalog().await?, CancellationToken::new());
-        Ok(Self { catalog, plan, of_leaders, abandoned, snapshot, filter, reading, spans, segments })
+        let abandoned = CancellationToken::new();
+        Ok(Self { catalog, plan, of_leaders, abandoned, snapshot, filter, reading, spans, wanted, buckets })
     }
 
     /// The rows that running would read, and so what it costs.
     pub fn stored_rows(&self) -> i64 {
-        row_count(&self.segments)
+        rows_of(&self.buckets)
     }
 
     pub fn is_slow(&self) -> bool {
@@ -102,10 +107,11 @@ impl Scan {
     /// The earliest start from which the rest of the range has at most `rows` stored rows, or else the
     /// start of its last bucket. `None` if that is all of it.
     pub fn start_within(&self, rows: i64) -> Option<i64> {
-        start_within(self.segments.clone(), rows)
+        start_within(self.buckets.clone(), rows)
     }
 
-    /// It blocks, so it belongs inside [`compute`](crate::blocking::compute).
+    /// Notes in the plan what was damaged. It blocks, so it belongs inside
+    /// [`compute`](crate::blocking::compute).
     pub async fn run(&mut self, sink: &mut impl Sink) -> Result<()> {
         let Self { snapshot, plan, abandoned, .. } = &*self;
         let selection = &Selection::new(&self.filter, &self.catalog);
@@ -115,31 +121,58 @@ impl Scan {
         let passes = self.reading.rows_per_pass.map_or(1, |rows| (self.stored_rows() / rows + 1).min(shards));
         let aged = plan.aged_spans();
         let parts = snapshot.pending_parts(&[&self.spans[..], &aged].concat()).await?;
+        let segments = self.list(self.wanted, &self.spans).await?;
+        let mut holes = snapshot.holes_in(self.wanted.rollup, &self.spans).await?;
         for pass in 0..passes {
             let own = (shards * pass / passes) as u8..(shards * (pass + 1) / passes) as u8;
-            let segments = self.segments.iter().filter(|segment| own.contains(&segment.shard)).copied();
-            sift(snapshot, Table::Segments, segments.collect(), &everything, |time, facts| {
-                sink.take(time, facts)
-            })?;
+            let segments =
+                segments.iter().filter(|segment| own.contains(&((segment.shard % SLICE_STEP) as u8)));
+            let mut take = |time, facts: &[Fact]| sink.take(time, facts);
+            holes.extend(sift(
+                snapshot,
+                Table::Segments,
+                segments.copied().collect(),
+                &everything,
+                &mut take,
+            )?);
             let share = Pass { shards: (passes > 1).then_some(own), ..everything };
-            sift(snapshot, Table::Parts, parts.clone(), &share, |time, facts| sink.take(time, facts))?;
+            holes.extend(sift(snapshot, Table::Parts, parts.clone(), &share, take)?);
             sink.end_pass()?;
         }
-        let Some(cube) = self.reading.lasting else { return Ok(()) };
-        let segments = wanted_segments(snapshot, cube, &aged, &self.filter).await?;
-        sift(snapshot, Table::Segments, segments, &everything, |time, facts| sink.take(time, facts))
+        if let Some(cube) = self.reading.lasting.filter(|_| !aged.is_empty()) {
+            let segments = self.list(wanted_segments(cube, &self.filter, &self.catalog), &aged).await?;
+            holes.extend(snapshot.holes_in(cube as u8, &aged).await?);
+            holes.extend(sift(snapshot, Table::Segments, segments, &everything, |time, facts| {
+                sink.take(time, facts)
+            })?);
+        }
+        self.plan.notes.extend(damage::note(&holes));
+        Ok(())
+    }
+
+    async fn list(&self, wanted: Wanted, spans: &[Span]) -> Result<Vec<BlockRef>> {
+        let mut segments = self.snapshot.segments(wanted, spans).await?;
+        // The slices of a shard of networks have keys in common once the anycast is dropped.
+        if wanted.rollup == Cube::Networks as u8 {
+            segments.iter_mut().for_each(|segment| segment.shard %= SLICE_STEP);
+        }
+        Ok(segments)
     }
 }
 
-fn start_within(mut segments: Vec<BlockRef>, rows: i64) -> Option<i64> {
-    segments.sort_unstable_by_key(|segment| std::cmp::Reverse(segment.start));
+fn rows_of(buckets: &[(i64, i64)]) -> i64 {
+    buckets.iter().map(|&(_, rows)| rows).sum()
+}
+
+fn start_within(mut buckets: Vec<(i64, i64)>, rows: i64) -> Option<i64> {
+    buckets.sort_unstable();
     let (mut left, mut start) = (rows, None);
-    for bucket in segments.chunk_by(|a, b| a.start == b.start) {
-        left -= row_count(bucket);
+    for (bucket_start, bucket_rows) in buckets.into_iter().rev() {
+        left -= bucket_rows;
         if left < 0 && start.is_some() {
             return start;
         }
-        start = Some(bucket[0].start);
+        start = Some(bucket_start);
     }
     None
 }
@@ -191,13 +224,8 @@ impl Sieve for Pass<'_> {
     }
 }
 
-/// The segments of the spans, less the shards in which nothing can pass the filter.
-async fn wanted_segments(
-    snapshot: &Snapshot,
-    cube: Cube,
-    spans: &[Span],
-    filter: &Filter,
-) -> Result<Vec<BlockRef>> {
+/// The shards and slices of a rollup in which something can pass the filter.
+fn wanted_segments(cube: Cube, filter: &Filter, catalog: &Catalog) -> Wanted {
     let in_one_shard = |source: &Source| match *source {
         Source::Client(_) => true,
         Source::Prefix(address, length) => {
@@ -213,10 +241,17 @@ async fn wanted_segments(
         Cube::Clients => filter.client.iter().map(of_client).collect(),
         _ => filter.asn.iter().map(of_asn).collect(),
     };
-    let shards: Vec<_> = keys.iter().flatten().map(|key| cube.shard(key)).collect();
-    let mut segments = snapshot.segments(cube, spans).await?;
-    segments.retain(|segment| shards.is_empty() || shards.contains(&segment.shard));
-    Ok(segments)
+    let shards = keys.iter().flatten().fold(0, |shards, key| shards | 1 << cube.shard(key));
+
+    let selection = Selection::new(filter, catalog);
+    let servers = catalog.servers.iter().filter(|&(&id, &(location, _))| selection.has_place(location, id));
+    let anycasts = catalog.anycasts.keys().filter(|&&id| selection.has_anycast(id));
+    let keys = match cube {
+        Cube::Clients => Vec::from_iter(servers.map(|(&server, _)| Key { server, ..Key::default() })),
+        _ => Vec::from_iter(anycasts.map(|&anycast| Key { anycast, ..Key::default() })),
+    };
+    let slices = keys.iter().fold(1, |slices, key| slices | 1 << cube.slice(key));
+    Wanted { rollup: cube as u8, shards: if shards == 0 { u64::MAX } else { shards }, slices }
 }
 
 #[cfg(test)]
@@ -225,9 +260,8 @@ mod tests {
 
     #[test]
     fn a_range_is_cut_between_buckets_and_keeps_at_least_the_last() {
-        let shards = |start| [0, 1].map(|shard| BlockRef { id: 0, start, shard, row_count: 5 });
-        let segments = [0, 3600, 4200].map(shards).concat();
-        let starts = [0, 19, 20, 29, 30].map(|rows| start_within(segments.clone(), rows));
+        let buckets = vec![(3600, 10), (0, 10), (4200, 10)];
+        let starts = [0, 19, 20, 29, 30].map(|rows| start_within(buckets.clone(), rows));
         assert_eq!(starts, [Some(4200), Some(4200), Some(3600), Some(3600), None]);
     }
 }

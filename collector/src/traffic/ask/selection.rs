@@ -121,6 +121,10 @@ impl Selection {
         self.locations.has(location) && self.servers.has(server)
     }
 
+    pub fn has_anycast(&self, anycast: u16) -> bool {
+        self.anycasts.has(anycast)
+    }
+
     #[inline(always)]
     pub fn has(&self, key: &Key) -> bool {
         self.anycasts.has(key.anycast)

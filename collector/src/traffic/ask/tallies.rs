@@ -38,7 +38,7 @@ impl Traffic {
         let turn = self.lanes.turn(false).await?;
         compute(async move {
             let _turn = turn;
-            let plan = Plan::new(&question, &snapshot.days().await?, false);
+            let mut plan = Plan::new(&question, &snapshot.days().await?, false);
             let catalog = snapshot.catalog().await?;
             let (grouping, selection) =
                 (Grouping::new(&question, &catalog), Selection::new(&question.filter, &catalog));
@@ -61,7 +61,8 @@ impl Traffic {
                 total_rows += usize::from(*count == 0);
                 *count = count.saturating_add(tally.count);
             });
-            scan.await?;
+            let damage = scan.await?;
+            plan.notes.extend(damage);
             if total_rows > MAX_GROUPS {
                 return Err(too_many_groups());
             }

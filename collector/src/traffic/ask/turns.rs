@@ -57,3 +57,40 @@ impl Traffic {
         .await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use tokio::sync::oneshot;
+
+    use super::*;
+    use crate::model::Fields;
+    use crate::storage::Storage;
+
+    #[tokio::test]
+    async fn a_quick_scan_has_its_turn_while_slow_ones_queue() {
+        let lanes = Lanes::default();
+        let _running = [(); SLOW_SCANS].map(|()| lanes.turn(true).now_or_never().unwrap());
+        assert!(lanes.turn(true).now_or_never().is_none());
+        assert!(lanes.turn(false).now_or_never().is_some());
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_scan_is_told_when_nobody_waits_for_it_and_gives_its_turn_back() {
+        let folder = tempfile::tempdir().unwrap();
+        let traffic = Storage::open(folder.path(), None).await.unwrap().traffic;
+        let (question, (begin, begun)) = (Question::default(), oneshot::channel());
+        let reading = Reading::of(Fields::default(), &question.filter);
+        let asked = traffic.scan(&question, reading, async |scan: Scan| {
+            begin.send(()).unwrap();
+            scan.abandoned.cancelled().await;
+            Ok(())
+        });
+        tokio::select! {
+            _ = asked => panic!("the scan ended while its asker waited"),
+            _ = begun => {}
+        }
+        let all_turns = traffic.lanes.quick.acquire_many(QUICK_SCANS as u32);
+        assert!(tokio::time::timeout(std::time::Duration::from_secs(60), all_turns).await.is_ok());
+    }
+}

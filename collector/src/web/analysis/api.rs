@@ -23,6 +23,7 @@ use crate::analysis::{
 };
 use crate::sheet::spreadsheet::Reader;
 use crate::storage::Storage;
+use crate::traffic::Damage;
 use crate::traffic::Question;
 use crate::web::view::download::csv_headers;
 use crate::web::{App, Json, Parameters};
@@ -104,6 +105,7 @@ struct Asked<O> {
     store: Storage,
     /// Which of the filter's names do not exist.
     notes: Vec<String>,
+    damage: Damage,
 }
 
 impl<O: IntoParams + DeserializeOwned> FromRequestParts<App> for Asked<O> {
@@ -123,15 +125,16 @@ impl<O: IntoParams + DeserializeOwned> FromRequestParts<App> for Asked<O> {
         known::check_regions(&question.filter)?;
         let store = app.collector.store.at_one_moment();
         let notes = known::notes(&store, &question.filter).await?;
+        let damage = store.traffic.damage(question.from, question.to).await?;
         let format = options::<Output>(pairs())?.format;
-        Ok(Self { question, options: options(pairs())?, format, store, notes })
+        Ok(Self { question, options: options(pairs())?, format, store, notes, damage })
     }
 }
 
 impl<O> Asked<O> {
     /// `name` is for the file.
     fn answer(&self, name: &str, mut report: impl Report + HasNotes) -> Result<Response> {
-        report.notes().extend_from_slice(&self.notes);
+        report.notes().extend(self.notes.iter().cloned().chain(self.damage.note()));
         match self.format {
             None | Some(Format::Json) => Ok(Json(report).into_response()),
             Some(Format::Csv) => {

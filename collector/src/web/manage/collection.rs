@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::form::{Pairs, Typed};
+use super::upkeep::StoredTraffic;
 use super::{counted, locations, remote, state};
 use crate::enrich::DatabaseStatus;
 use crate::export::{self, ClusterReport, ExportStatus};
@@ -97,26 +98,13 @@ struct Overview<'a> {
     export: ExportStatus,
     databases: Vec<DatabaseStatus>,
     used: ByteSize,
-    extent: Option<String>,
-    retention: &'a crate::store::Retention,
+    stored: StoredTraffic,
+    retention: &'a crate::traffic::Retention,
 }
 
 impl Overview<'_> {
     fn used_share(&self) -> String {
         format::share(self.used.as_u64() as f64 / self.retention.max_disk.as_u64() as f64)
-    }
-
-    fn kept(&self) -> [(&str, String); 6] {
-        let kept = self.retention;
-        [
-            ("Clients by the minute", kept.window_days),
-            ("Clients by the hour", kept.client_days),
-            ("Totals by the minute", kept.minute_days),
-            ("Totals by the hour", kept.hour_days),
-            ("Totals by the day", kept.day_days),
-            ("Events", kept.event_days),
-        ]
-        .map(|(what, days)| (what, counted(days.into(), "day")))
     }
 
     fn lacks(&self) -> Option<&str> {
@@ -151,7 +139,7 @@ async fn overview(collector: &Collector, page: &Page, form: &Typed) -> Result<Re
         export: export::status(store).await?,
         databases: collector.databases.status(),
         used: ByteSize::b(store.database.used_bytes().await?),
-        extent: store.traffic.extent().await?.map(|(from, to)| format::range(from, to)),
+        stored: StoredTraffic::read(store, &collector.settings.retention).await?,
         retention: &collector.settings.retention,
     };
     form.answer(page, &overview)

@@ -11,6 +11,7 @@ mod location_form;
 mod locations;
 mod probe_form;
 mod state;
+mod upkeep;
 
 use axum::Router;
 use axum::routing::{get, post};

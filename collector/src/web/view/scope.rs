@@ -7,7 +7,7 @@ use super::page::Tab;
 use super::{Cell, Page, format, link};
 use crate::analysis::known;
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
-use crate::traffic::{Dimension, Filter, Question, TrafficRow};
+use crate::traffic::{Damage, Dimension, Filter, Question, TrafficRow};
 use crate::web::App;
 use crate::{Error, Result};
 
@@ -42,6 +42,7 @@ pub(in crate::web) struct Scope {
     pub preset: Option<String>,
     /// Which of the filter's names do not exist, for `view/unknown.html`.
     pub notes: Vec<String>,
+    damage: Option<Damage>,
     pub(super) page: Page,
 }
 
@@ -67,7 +68,12 @@ impl Scope {
     async fn read(app: &App, page: Page, default: &str) -> Result<Self> {
         let store = &app.collector.store;
         let scope = Self::new(page, default, store.traffic.extent().await?)?;
-        Ok(Self { notes: known::notes(store, &scope.filter).await?, ..scope })
+        let damage = Some(store.traffic.damage(Some(scope.from), Some(scope.to)).await?);
+        Ok(Self { notes: known::notes(store, &scope.filter).await?, damage, ..scope })
+    }
+
+    pub fn damage_note(&self) -> Option<String> {
+        self.damage.as_ref()?.note()
     }
 
     fn new(page: Page, default: &str, extent: Option<(i64, i64)>) -> Result<Self> {
@@ -102,6 +108,7 @@ impl Scope {
             extent,
             preset: preset.map(String::from),
             notes: Vec::new(),
+            damage: None,
             page,
         })
     }
