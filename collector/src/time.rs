@@ -26,6 +26,13 @@ pub fn rfc3339(time: i64) -> String {
     date_time(time).to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
+/// `90 s`, `12 min`, `3 h` or `2 days`.
+pub(crate) fn duration_text(seconds: i64) -> String {
+    let units = [(DAY_S, "days"), (HOUR_S, "h"), (MINUTE_S, "min")];
+    let (unit_s, unit) = units.into_iter().find(|(unit_s, _)| seconds >= 2 * unit_s).unwrap_or((1, "s"));
+    format!("{} {unit}", seconds / unit_s)
+}
+
 /// Reads RFC 3339, or a date with or without a time of day, which is then UTC.
 pub fn parse(text: &str) -> Result<i64, String> {
     let text = text.trim();

@@ -100,6 +100,50 @@ tests:
         exp_samples:
           - labels: 'ALERTS{alertname="CatchmentWindowsRefused",alertstate="firing",severity="warning",location="bad"}'
             value: 1
+  - name: CatchmentServerUnjudged
+    interval: 1m
+    input_series:
+      - {series: 'catchment_collector_unjudged_servers{instance="bad"}', values: 2x40}
+      - {series: 'catchment_collector_unjudged_servers{instance="good"}', values: 0x21 1x3 0x20}
+    promql_expr_test:
+      - expr: ALERTS{alertname="CatchmentServerUnjudged",alertstate="firing"}
+        eval_time: 24m
+        exp_samples:
+          - labels: 'ALERTS{alertname="CatchmentServerUnjudged",alertstate="firing",severity="critical",instance="bad"}'
+            value: 1
+  - name: CatchmentRollupStalled
+    interval: 1m
+    input_series:
+      - {series: 'catchment_collector_rollup_stalled{instance="bad"}', values: 1x40}
+      - {series: 'catchment_collector_rollup_stalled{instance="good"}', values: 0x21 1x3 0x20}
+    promql_expr_test:
+      - expr: ALERTS{alertname="CatchmentRollupStalled",alertstate="firing"}
+        eval_time: 24m
+        exp_samples:
+          - labels: 'ALERTS{alertname="CatchmentRollupStalled",alertstate="firing",severity="critical",instance="bad"}'
+            value: 1
+  - name: CatchmentAgeingPaused
+    interval: 1m
+    input_series:
+      - {series: 'catchment_collector_ageing_paused{instance="bad"}', values: 1x140}
+      - {series: 'catchment_collector_ageing_paused{instance="good"}', values: 0x60 1x80}
+    promql_expr_test:
+      - expr: ALERTS{alertname="CatchmentAgeingPaused",alertstate="firing"}
+        eval_time: 130m
+        exp_samples:
+          - labels: 'ALERTS{alertname="CatchmentAgeingPaused",alertstate="firing",severity="warning",instance="bad"}'
+            value: 1
+  - name: CatchmentDataSetAside
+    interval: 1m
+    input_series:
+      - {series: 'catchment_collector_set_aside_blocks{instance="bad"}', values: 0x20 1x20}
+      - {series: 'catchment_collector_set_aside_blocks{instance="good"}', values: 3x40}
+    promql_expr_test:
+      - expr: ALERTS{alertname="CatchmentDataSetAside",alertstate="firing"}
+        eval_time: 24m
+        exp_samples:
+          - labels: 'ALERTS{alertname="CatchmentDataSetAside",alertstate="firing",severity="warning",instance="bad"}'
+            value: 1
   - name: CatchmentExportBehind
     interval: 1m
     input_series:

@@ -69,6 +69,36 @@ groups:
         annotations:
           summary: The collector refused windows of {{ $labels.location }}
           description: They were not valid. The events in the web UI give the reason.
+      - alert: CatchmentServerUnjudged
+        expr: catchment_collector_unjudged_servers > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The collector at {{ $labels.instance }} does not judge the traffic of {{ $value }} server(s)
+          description: No alert on their traffic can fire. The Collection page names them, and the cause is mostly a clock.
+      - alert: CatchmentRollupStalled
+        expr: catchment_collector_rollup_stalled == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The collector at {{ $labels.instance }} cannot roll up stored traffic
+          description: Pages get slower and the database grows. The Collection page shows the error.
+      - alert: CatchmentAgeingPaused
+        expr: catchment_collector_ageing_paused == 1
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: The collector at {{ $labels.instance }} doubts its clock, and deletes nothing by age
+          description: Check NTP on the collector. The Collection page gives the reason.
+      - alert: CatchmentDataSetAside
+        # The metric is a gauge that outlasts a restart, so only a rise is news.
+        expr: |
+          catchment_collector_set_aside_blocks
+          > min_over_time(catchment_collector_set_aside_blocks[1h])
+        labels: {severity: warning}
+        annotations:
+          summary: The collector at {{ $labels.instance }} found stored data damaged, and set it aside
+          description: The events in the web UI say what was lost. Check the disk and the memory.
       - alert: CatchmentExportBehind
         expr: catchment_collector_outbox_age_seconds > 900
         for: 5m

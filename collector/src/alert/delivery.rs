@@ -84,6 +84,11 @@ impl Sender {
             let Some((id, alert)) = control.next_notification(self.receiver.id).await? else {
                 return Ok(true);
             };
+            let Some(alert) = alert else {
+                control.delete_notification(id).await?;
+                self.dropped(1, "its stored text was damaged").await?;
+                continue;
+            };
             match send::notify(&self.receiver.settings, &alert, time::now()).await {
                 Ok(()) => {
                     control.delete_notification(id).await?;
@@ -111,7 +116,7 @@ impl Sender {
         let mut firing = control.firing_alerts().await?;
         firing.retain(|alert| {
             alert.severity >= self.receiver.settings.min_severity
-                && announce::is_current(alert, judged_until, now)
+                && announce::is_current(alert, judged_until, self.alerts.now())
                 && !silence::cover(&silences, alert)
         });
         if firing.is_empty() {

@@ -1,18 +1,20 @@
 //! Feeding the rules with stored minutes and the state of the links, and saving what they find.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
-use super::arrivals::Arrivals;
-use super::rules::{Links, Minute, Outbox, Rules};
-use super::{Alert, AlertParts, AlertSettings, Resolution, Status, announce};
+use super::arrivals::{Arrivals, Sources};
+use super::clocks::FleetClock;
+use super::rules::{Judging, Links, Outbox, Rules, Upkeep};
+use super::{Alert, AlertParts, AlertSettings, Seen, UnjudgedServer, announce, recall};
 use crate::blocking::compute;
-use crate::control::alerts::AlertFilter;
+use crate::control::events::NewEvent;
 use crate::model::Summary;
 use crate::pull::LocationStatus;
 use crate::storage::Storage;
-use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
+use crate::time::{self, DAY_S, MINUTE_S};
 use crate::traffic::ArrivalMark;
 use crate::{Result, export};
 
@@ -21,6 +23,8 @@ const ROUND_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_ROUND: Duration = Duration::from_secs(2);
 /// How long, beyond the time between pulls, a minute waits for a server that may still deliver.
 const PATIENCE_S: i64 = 25;
+/// Old alerts are deleted this often. The first time is as long after the start, when a wrong clock has shown.
+const CLEANING_PAUSE: Duration = Duration::from_secs(600);
 
 struct Judge {
     parts: AlertParts,
@@ -28,7 +32,7 @@ struct Judge {
     arrivals: Arrivals,
     /// The last part that `arrivals` knows of.
     mark: ArrivalMark,
-    cleaned_at: i64,
+    cleaned_at: Instant,
 }
 
 pub(super) async fn run(parts: AlertParts, stop: CancellationToken) {
@@ -65,105 +69,141 @@ pub(super) async fn run(parts: AlertParts, stop: CancellationToken) {
     }
 }
 
-/// The saved rules or, if they are unreadable, new ones that go on from the same minute.
-async fn load_rules(store: &Storage) -> Result<Rules> {
-    if let Ok(rules) = store.control.alert_state().await?.transpose() {
-        return Ok(rules.unwrap_or_default());
-    }
-    let judged_until = store.control.alerts_judged_until().await?;
-    tracing::error!("the saved state of the alert rules is unreadable, so they learn afresh");
-    let last_id = store.control.alerts(&AlertFilter::default(), 1).await?.first().map_or(0, |alert| alert.id);
-    let mut firing = store.control.firing_alerts().await?;
-    for alert in &mut firing {
-        alert.status = Status::Resolved;
-        alert.resolved_at = Some(time::date_time(time::now()).max(alert.fired_at));
-        alert.resolution = Some(Resolution::NoData);
-    }
-    let rules = Rules::after(last_id, judged_until);
-    store.control.save_judgement(judged_until, &rules, &firing).await?;
-    Ok(rules)
+/// A mark before the last minute judged, whose parts tell which servers to wait for.
+async fn first_mark(store: &Storage, rules: &Rules) -> Result<ArrivalMark> {
+    store.traffic.mark_before(rules.judged_until().map(|until| until - MINUTE_S)).await
 }
 
 impl Judge {
     async fn load(parts: AlertParts) -> Result<Self> {
-        let rules = load_rules(&parts.store).await?;
-        let mark =
-            parts.store.traffic.mark_before(rules.judged_until().map(|until| until - MINUTE_S)).await?;
-        Ok(Self { parts, rules, arrivals: Arrivals::default(), mark, cleaned_at: 0 })
+        let rules = recall::rules(&parts.store).await?;
+        let mark = first_mark(&parts.store, &rules).await?;
+        Ok(Self { parts, rules, arrivals: Arrivals::default(), mark, cleaned_at: Instant::now() })
     }
 
     /// Tells whether more minutes are ready.
     async fn round(&mut self) -> Result<bool> {
-        let parts = self.parts.clone();
-        let (store, metrics) = (&parts.store, &parts.alerts.metrics);
-        let (settings, schedule) = (super::settings(store).await?, store.control.schedule().await?);
+        let AlertParts { store, alerts, kept_days, .. } = &self.parts.clone();
+        let (settings, names) = (super::settings(store).await?, store.control.judged_locations().await?);
+        let (judged_before, names_changed) = (self.rules.judged_until(), self.rules.follow_names(&names));
         // The status is read before the parts, so it never promises a window that they lack.
-        let links =
-            Links { locations: self.locations(schedule.running).await?, outbox: outbox(store).await? };
+        let sources = self.sources(&names).await?;
         self.note_arrivals().await?;
+        self.return_from_the_future(&sources).await?;
 
-        let (began, judged_before) = (Instant::now(), self.rules.judged_until());
-        let patience_s = PATIENCE_S + i64::from(schedule.frequency_s);
+        let began = Instant::now();
         let mut changed = Vec::new();
         while began.elapsed() < LONGEST_ROUND
             && let Some(start) = store.traffic.first_minute_from(self.rules.judged_until()).await?
-            && self.arrivals.release(start, &links.locations, patience_s, time::now())
+            && self.arrivals.release(start, &sources, time::now())
         {
-            changed.extend(self.judge_minute(start, &settings).await?);
+            changed.extend(self.judge_minute(start, &names, &sources, &settings).await?);
         }
         let more = began.elapsed() >= LONGEST_ROUND;
 
-        let now = time::now();
-        changed.extend(self.rules.judge_links(now, &links, &settings));
+        let (condition, now) = (store.traffic.condition().await?, time::now());
+        let upkeep = Upkeep {
+            stall: condition.rollup_stalled.map(|stall| (stall.since, stall.error)),
+            set_aside_blocks: condition.set_aside_blocks,
+            last_set_aside: condition.last_set_aside,
+            servers: self.answering_servers(&sources, now),
+        };
+        alerts.publish(Seen { clock: sources.clock, unjudged: unjudged(&upkeep) });
+        let links = Links { locations: sources.locations, outbox: outbox(store).await? };
+        changed.extend(self.rules.judge_present(now, &links, &upkeep, &settings));
         let judged_until = self.rules.judged_until();
-        if !changed.is_empty() || judged_until != judged_before {
+        if !changed.is_empty() || judged_until != judged_before || names_changed {
             name_networks(store, &mut changed).await?;
             store.control.save_judgement(judged_until, &self.rules, &changed).await?;
         }
-        if announce::due(store, judged_until, now).await? {
-            parts.alerts.queued.notify_one();
+        if announce::due(&store.control, judged_until, alerts.now()).await? {
+            alerts.queued.notify_one();
         }
-        metrics.refresh(store, judged_until, now).await?;
-        if now.abs_diff(self.cleaned_at) >= HOUR_S as u64 {
-            let kept_s = i64::from(parts.kept_days) * DAY_S;
-            store.control.delete_old_alerts(now - kept_s).await?;
-            self.cleaned_at = now;
+        alerts.metrics.refresh(store, judged_until, now).await?;
+        if self.cleaned_at.elapsed() >= CLEANING_PAUSE && condition.ageing_paused.is_none() {
+            store.control.delete_old_alerts(now - i64::from(*kept_days) * DAY_S).await?;
+            self.cleaned_at = Instant::now();
         }
         Ok(more)
     }
 
-    async fn locations(&self, pulling: bool) -> Result<Vec<LocationStatus>> {
-        let mut known = if pulling { self.parts.puller.status() } else { Vec::new() };
-        let names = self.parts.store.control.active_location_names().await?;
-        let status = |name: String| match known.iter().position(|status| status.name == name) {
-            Some(position) => known.swap_remove(position),
-            None => LocationStatus { name, ..LocationStatus::default() },
+    async fn sources(&self, names: &BTreeMap<u16, String>) -> Result<Sources> {
+        let schedule = self.parts.store.control.schedule().await?;
+        let known = if schedule.running { self.parts.puller.status() } else { Vec::new() };
+        let mut known = BTreeMap::from_iter(known.into_iter().map(|status| (status.id, status)));
+        let status = |(&id, name): (&u16, &String)| LocationStatus {
+            id,
+            name: name.clone(),
+            ..known.remove(&id).unwrap_or_default()
         };
-        Ok(names.into_iter().map(status).collect())
+        let locations = Vec::from_iter(names.iter().map(status));
+        Ok(Sources {
+            clock: FleetClock::of(&locations),
+            locations,
+            pulling: schedule.running,
+            patience_s: PATIENCE_S + i64::from(schedule.frequency_s),
+        })
     }
 
     async fn note_arrivals(&mut self) -> Result<()> {
         let Self { parts, rules, arrivals, mark, .. } = self;
-        let note = |Summary { location, server, start, interval_s, .. }| {
-            arrivals.note(
-                &location,
-                &server,
-                start + i64::from(interval_s),
-                rules.judged_until(),
-                time::now(),
-            );
+        let note = |Summary { location_id, server, start, interval_s, .. }| {
+            let window = start..start + i64::from(interval_s);
+            arrivals.note(location_id, &server, window, rules.judged_until(), time::now());
         };
         parts.store.traffic.read_arrivals(mark, note).await
     }
 
-    async fn judge_minute(&mut self, start: i64, settings: &AlertSettings) -> Result<Vec<Alert>> {
+    /// Once clocks that were ahead have been set right, the present would otherwise count as judged.
+    async fn return_from_the_future(&mut self, sources: &Sources) -> Result<()> {
+        let (Some(until), now) = (self.rules.judged_until(), time::now()) else { return Ok(()) };
+        let Some(minute) = self.arrivals.minute_to_return_to(until, sources, now) else { return Ok(()) };
+        self.rules.return_to(minute);
+        let (until, minute) = (time::rfc3339(until), time::rfc3339(minute));
+        let message = format!(
+            "Clocks that were ahead had minutes judged up to {until}. Judging goes on from {minute}."
+        );
+        tracing::warn!("{message}");
+        let event = NewEvent { kind: "judging_set_back", location: None, server: None, message };
+        self.parts.store.control.record_event(&event, now).await?;
+        (self.arrivals, self.mark) = (Arrivals::default(), first_mark(&self.parts.store, &self.rules).await?);
+        self.note_arrivals().await
+    }
+
+    async fn judge_minute(
+        &mut self,
+        start: i64,
+        names: &BTreeMap<u16, String>,
+        sources: &Sources,
+        settings: &AlertSettings,
+    ) -> Result<Vec<Alert>> {
         let began = Instant::now();
-        let mut minute = Minute { start, ..Minute::default() };
-        self.parts.store.traffic.read_minute(start, |part| minute.add_part(part)).await?;
+        // Another time's traffic would look like a change in this one's.
+        let counts = |part: &Summary| !sources.is_too_far_off(part.location_id, &part.server);
+        let minute = recall::minute(&self.parts.store.traffic, start, names, counts).await?;
         let changed = self.rules.judge_minute(&minute, settings);
         self.parts.alerts.metrics.judged_minute(began.elapsed());
         Ok(changed)
     }
+
+    fn answering_servers(&self, sources: &Sources, now: i64) -> Vec<(String, String, Judging)> {
+        let mut servers = Vec::new();
+        for location in sources.locations.iter().filter(|location| location.error.is_none()) {
+            for (name, server) in location.servers.iter().filter(|(_, server)| server.error.is_none()) {
+                let judging = self.arrivals.judging(location.id, name, server, sources.clock, now);
+                servers.push((location.name.clone(), name.clone(), judging));
+            }
+        }
+        servers
+    }
+}
+
+fn unjudged(upkeep: &Upkeep) -> Vec<UnjudgedServer> {
+    let servers = upkeep.servers.iter().filter_map(|(location, server, judging)| {
+        let Judging::Not(reason) = judging else { return None };
+        Some(UnjudgedServer { location: location.clone(), server: server.clone(), reason: reason.clone() })
+    });
+    servers.collect()
 }
 
 async fn outbox(store: &Storage) -> Result<Outbox> {

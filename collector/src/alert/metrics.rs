@@ -30,6 +30,7 @@ pub(super) struct AlertMetrics {
     judged_until: Gauge,
     notifications: Family<Label, Counter>,
     queued: Gauge,
+    pub unjudged_servers: Gauge,
 }
 
 impl AlertMetrics {
@@ -50,6 +51,11 @@ impl AlertMetrics {
         );
         registry.register("alert_notifications", "Attempts to notify, by outcome", new.notifications.clone());
         registry.register("alert_notifications_queued", "Notifications that wait", new.queued.clone());
+        registry.register(
+            "unjudged_servers",
+            "Servers that answer, and whose traffic the alert rules do not see",
+            new.unjudged_servers.clone(),
+        );
         [Outcome::Delivered, Outcome::Failed, Outcome::Dropped]
             .into_iter()
             .for_each(|outcome| new.count(outcome, 0));
@@ -57,7 +63,7 @@ impl AlertMetrics {
     }
 
     pub fn firing_count(&self) -> usize {
-        Kind::ALL.iter().map(|kind| self.firing.get_or_create(&[("kind", kind.name())]).get() as usize).sum()
+        Kind::every().map(|kind| self.firing.get_or_create(&[("kind", kind.name())]).get() as usize).sum()
     }
 
     pub fn judged_minute(&self, took: Duration) {
@@ -78,7 +84,7 @@ impl AlertMetrics {
         let (firing, silences) = (store.control.firing_alerts().await?, store.control.silences(now).await?);
         let (silenced, heard): (Vec<_>, Vec<_>) =
             firing.iter().partition(|alert| silence::cover(&silences, alert));
-        for kind in Kind::ALL {
+        for kind in Kind::every() {
             let count = heard.iter().filter(|alert| alert.kind == kind).count();
             self.firing.get_or_create(&[("kind", kind.name())]).set(count as i64);
         }

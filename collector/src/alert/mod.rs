@@ -6,16 +6,18 @@
 
 mod announce;
 mod arrivals;
+mod clocks;
 mod delivery;
 mod judge;
 mod metrics;
+mod recall;
 mod receiver;
 pub mod rules;
 mod send;
 mod settings;
 mod silence;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
@@ -27,6 +29,8 @@ pub use settings::AlertSettings;
 pub(crate) use settings::THRESHOLDS;
 pub use silence::{NewSilence, add_silence, end_silence};
 
+use self::announce::Now;
+use self::clocks::FleetClock;
 use self::metrics::AlertMetrics;
 pub use crate::control::alerts::{
     Alert, AlertFilter, Finding, Kind, NameEvidence, NetworkEvidence, ReceiverKind, ReceiverSettings,
@@ -34,7 +38,7 @@ pub use crate::control::alerts::{
 };
 use crate::pull::Puller;
 use crate::storage::Storage;
-use crate::{Error, Result, time};
+use crate::{Error, Result, held, time};
 
 const SETTING: &str = "alerts";
 
@@ -43,11 +47,32 @@ const SETTING: &str = "alerts";
 pub struct Alerts {
     metrics: Arc<AlertMetrics>,
     queued: Arc<Notify>,
+    seen: Arc<Mutex<Seen>>,
+}
+
+/// What the judge saw in its last round.
+#[derive(Default)]
+struct Seen {
+    clock: FleetClock,
+    unjudged: Vec<UnjudgedServer>,
+}
+
+/// A server that answers, and whose traffic the rules do not see.
+#[derive(Debug, Clone)]
+pub(crate) struct UnjudgedServer {
+    pub location: String,
+    pub server: String,
+    /// A clause, such as `its clock is 3 h behind the collector's`.
+    pub reason: String,
 }
 
 impl Alerts {
     pub(crate) async fn open(store: &Storage, registry: &mut Registry) -> Result<Self> {
-        let alerts = Self { metrics: Arc::new(AlertMetrics::register(registry)), queued: Arc::default() };
+        let alerts = Self {
+            metrics: Arc::new(AlertMetrics::register(registry)),
+            queued: Arc::default(),
+            seen: Arc::default(),
+        };
         alerts.recount(store).await?;
         Ok(alerts)
     }
@@ -55,6 +80,20 @@ impl Alerts {
     /// How many alerts are firing and not silenced.
     pub fn firing_count(&self) -> usize {
         self.metrics.firing_count()
+    }
+
+    pub(crate) fn unjudged_servers(&self) -> Vec<UnjudgedServer> {
+        held(self.seen.lock()).unjudged.clone()
+    }
+
+    fn publish(&self, seen: Seen) {
+        self.metrics.unjudged_servers.set(seen.unjudged.len() as i64);
+        *held(self.seen.lock()) = seen;
+    }
+
+    fn now(&self) -> Now {
+        let collector = time::now();
+        Now { collector, fleet: held(self.seen.lock()).clock.at(collector) }
     }
 
     /// Makes a new or ended silence show in that count at once.

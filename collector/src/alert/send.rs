@@ -56,11 +56,13 @@ fn alertmanager_alert(alert: &Alert, now: i64) -> Value {
             labels[name] = value.as_str().into();
         }
     }
+    // It refuses an alert that ends before it starts, as one dated by a clock that was ahead might.
+    let lease_end = now.max(alert.started_at.timestamp()) + ALERTMANAGER_LEASE_S;
     json!({
         "labels": labels,
         "annotations": { "summary": alert.summary, "description": alert.description(), "advice": alert.kind.advice() },
         "startsAt": alert.started_at,
-        "endsAt": rfc3339(alert.resolved_at.map_or(now + ALERTMANAGER_LEASE_S, |at| at.timestamp())),
+        "endsAt": rfc3339(alert.resolved_at.map_or(lease_end, |at| at.timestamp())),
     })
 }
 
@@ -77,7 +79,8 @@ pub(super) async fn repeat(receiver: &ReceiverSettings, alerts: &[Alert], now: i
     post(receiver, &alerts.iter().map(|alert| alertmanager_alert(alert, now)).collect()).await
 }
 
-/// Sends a message that is marked as a test, past the queue. The error says why it did not arrive.
+/// Sends a message that is marked as a test, past the queue, and notes on the receiver how that went. The
+/// error says why it did not arrive.
 pub async fn test_receiver(store: &Storage, name: &str) -> Result<()> {
     let receivers = store.control.receivers().await?;
     let receiver =
@@ -92,9 +95,9 @@ pub async fn test_receiver(store: &Storage, name: &str) -> Result<()> {
             "endsAt": rfc3339(time::now() + 2 * MINUTE_S),
         }]),
     };
-    let failed =
-        |failure: Failure| Error::Conflict(format!("the test did not reach {name}: {}", failure.message));
-    post(&receiver.settings, &body).await.map_err(failed)
+    let error = post(&receiver.settings, &body).await.err().map(|failure| failure.message);
+    store.control.note_test(receiver, error.as_deref(), time::now()).await?;
+    error.map_or(Ok(()), |why| Err(Error::Conflict(format!("the test did not reach {name}: {why}"))))
 }
 
 async fn post(receiver: &ReceiverSettings, body: &Value) -> Result<(), Failure> {

@@ -93,6 +93,12 @@ thresholds! {
 
 impl AlertSettings {
     pub fn validate(&self) -> Result<()> {
+        if let Some(kind) = self.disabled.iter().find(|kind| Kind::ALWAYS_ON.contains(kind)) {
+            return Err(Error::invalid(
+                "disabled",
+                format!("{} cannot be turned off; silence it", kind.name()),
+            ));
+        }
         match THRESHOLDS.iter().find(|each| !(each.min..=each.max).contains(&(each.read)(self))) {
             Some(Threshold { name, min, max, .. }) => {
                 Err(Error::invalid(*name, format!("must be from {min} to {max}")))
@@ -110,7 +116,8 @@ impl AlertSettings {
         match kind {
             Kind::SilentLocation => self.silent_location_s.into(),
             Kind::SilentProbe => self.silent_probe_s.into(),
-            Kind::GrowingOutbox => 0,
+            Kind::GrowingOutbox | Kind::StalledRollup | Kind::SetAsideData => 0,
+            Kind::UnjudgedServer => 10,
             _ => i64::from(self.confirm_minutes) * MINUTE_S,
         }
     }
@@ -121,6 +128,7 @@ impl AlertSettings {
             Kind::SilentLocation => self.silent_location_s.min(30).into(),
             Kind::SilentProbe => self.silent_probe_s.min(30).into(),
             Kind::GrowingOutbox => self.outbox_wait_s.min(30).into(),
+            Kind::UnjudgedServer | Kind::StalledRollup | Kind::SetAsideData => 30,
             _ => i64::from(self.resolve_minutes) * MINUTE_S,
         }
     }

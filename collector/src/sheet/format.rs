@@ -61,9 +61,7 @@ pub fn range(from: i64, to: i64) -> String {
 
 /// `45 s`, `12 min`, `3 h` or `5 days`.
 pub fn duration(seconds: i64) -> String {
-    let units = [(DAY_S, "days"), (HOUR_S, "h"), (MINUTE_S, "min")];
-    let (unit_s, unit) = units.into_iter().find(|(unit_s, _)| seconds >= 2 * unit_s).unwrap_or((1, "s"));
-    format!("{} {unit}", seconds / unit_s)
+    crate::time::duration_text(seconds)
 }
 
 /// The length of a chart's step: `1 min`, `10 min`, `6 h` or `1 d`.

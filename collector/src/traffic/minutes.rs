@@ -45,9 +45,11 @@ impl Traffic {
         Ok(start.map(|start| floor(start, MINUTE_S)))
     }
 
-    /// Visits the parts of the minute at `start`, without their AS names. A damaged one is left out.
+    /// Visits the parts of the minute at `start`, the last stored first and without their AS names. A
+    /// damaged one is left out.
     pub async fn read_minute(&self, start: i64, mut visit: impl FnMut(Part)) -> Result<()> {
-        let sql = "SELECT id, summary, facts, as_names FROM parts WHERE start >= $1 AND start < $2";
+        let sql = "SELECT id, summary, facts, as_names FROM parts
+                   WHERE id IN (SELECT id FROM parts WHERE start >= $1 AND start < $2) ORDER BY id DESC";
         let query = sqlx::query(sql).bind(start).bind(start + MINUTE_S);
         let mut parts = query.fetch(&self.database.readers);
         while let Some(row) = parts.try_next().await? {

@@ -15,8 +15,13 @@ fn the_demo_has_an_hour_of_five_servers_whose_incidents_raise_alerts() {
 
     let page = http_client().get(&api.0).bearer_auth(TOKEN).send().unwrap().text().unwrap();
     assert!(page.to_lowercase().contains("simulated"));
-    wait_until("the story has raised its alerts", || {
-        let alerts = api.get("alerts")?.to_string();
-        ["imbalance", "catchment_shift", "nxdomain"].iter().all(|kind| alerts.contains(kind)).then_some(())
+    // The flood is the last to begin, so the whole story has been judged by then.
+    let kinds = wait_until("the story has raised its alerts", || {
+        let alerts = api.get("alerts")?;
+        let kinds = alerts["rows"].as_array()?.iter().rev().filter_map(|alert| alert["kind"].as_str());
+        Some(Vec::from_iter(kinds.map(String::from)))
+            .filter(|kinds| kinds.iter().any(|kind| kind == "source_flood"))
     });
+    assert_eq!(kinds, ["server_imbalance", "catchment_shift", "source_flood"]);
+    assert!(api.get("alerts?kind=source_flood").unwrap().to_string().contains("nxdomain_rise"));
 }

@@ -79,6 +79,14 @@ impl Baseline {
         self.names.clear();
     }
 
+    /// Brings the times that lie after `at` back to it.
+    pub fn return_to(&mut self, at: i64) {
+        self.seen_at = self.seen_at.min(at);
+        self.servers.values_mut().for_each(|server| server.seen_at = server.seen_at.min(at));
+        self.queries.return_to(at);
+        self.sources.return_to(at);
+    }
+
     /// Notes which servers reported, and returns how much of the location's traffic they watched.
     pub fn take_roll(&mut self, at: i64, minute: &LocationMinute) -> f64 {
         for name in minute.servers.keys() {

@@ -44,6 +44,14 @@ impl Episode {
     pub fn locations(&self) -> impl Iterator<Item = &String> {
         self.subject.location.iter().chain(&self.others)
     }
+
+    /// When a clock has been set back, the episode keeps its age and does not wait for the clock.
+    fn return_to(&mut self, at: i64) {
+        let step_s = (self.judged_at - at).max(0);
+        for time in [&mut self.since, &mut self.judged_at].into_iter().chain(&mut self.fine_since) {
+            *time -= step_s;
+        }
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -51,7 +59,7 @@ impl Episode {
 pub(super) struct Episodes {
     pub all: Vec<Episode>,
     firing: BTreeMap<i64, Alert>,
-    pub last_id: i64,
+    last_id: i64,
     /// The alerts that have changed since they were last taken.
     #[serde(skip)]
     changed: BTreeMap<i64, Alert>,
@@ -60,6 +68,48 @@ pub(super) struct Episodes {
 impl Episodes {
     pub fn take_changed(&mut self) -> Vec<Alert> {
         std::mem::take(&mut self.changed).into_values().collect()
+    }
+
+    pub fn rename_locations(&mut self, new_names: &BTreeMap<String, String>) {
+        let rename = |name: String| new_names.get(&name).cloned().unwrap_or(name);
+        for episode in &mut self.all {
+            episode.subject.location = episode.subject.location.take().map(rename);
+            episode.others = std::mem::take(&mut episode.others).into_iter().map(rename).collect();
+        }
+        for alert in self.firing.values_mut() {
+            if alert.rename_locations(new_names) {
+                self.changed.insert(alert.id, alert.clone());
+            }
+        }
+    }
+
+    /// Puts `firing` in the place of its own alerts. A finding that needs a baseline, and that its own
+    /// episodes do not bear out, ends: the incident would be learned as usual, and seem to have recovered.
+    pub fn inherit(&mut self, firing: Vec<Alert>, last_id: i64, judged_until: i64, now: i64) {
+        let mut own = std::mem::take(self).all;
+        let mut doubtful = BTreeSet::new();
+        for alert in firing {
+            for finding in alert.findings.iter().filter(|finding| finding.ended_at.is_none()) {
+                let (location, server) = (finding.location.clone(), finding.server.clone());
+                let subject = Subject { kind: alert.kind, location, server };
+                let seen = own.extract_if(.., |episode| episode.subject == subject).next();
+                if seen.is_none() && alert.kind.has_baseline() {
+                    doubtful.insert(subject.clone());
+                }
+                self.all.push(Episode {
+                    subject,
+                    since: alert.started_at.timestamp(),
+                    judged_at: if alert.kind.follows_clock() { now } else { judged_until },
+                    fine_since: seen.and_then(|episode| episode.fine_since),
+                    others: finding.other_locations.iter().cloned().collect(),
+                    alert: Some(alert.id),
+                });
+            }
+            self.firing.insert(alert.id, alert);
+        }
+        self.all.extend(own.into_iter().filter(|episode| episode.alert.is_none()));
+        self.last_id = last_id;
+        self.end(now, |episode| doubtful.contains(&episode.subject).then_some(Resolution::NoData));
     }
 
     pub fn is_firing(&self, kind: Kind, location: &str) -> bool {
@@ -72,6 +122,9 @@ impl Episodes {
     /// Takes the verdicts on `from..to`: one minute, or one moment of the clock if the two are equal.
     pub fn judge(&mut self, from: i64, to: i64, verdicts: Verdicts, settings: &AlertSettings) {
         let in_turn = |kind: Kind| kind.follows_clock() == (from == to);
+        for episode in self.all.iter_mut().filter(|episode| in_turn(episode.subject.kind)) {
+            episode.return_to(from);
+        }
         self.all.retain(|episode| {
             let goes_on = matches!(verdicts.get(&episode.subject), Some(Verdict::Amiss(_)))
                 && from - episode.judged_at < MINUTE_S;

@@ -33,12 +33,12 @@ pub struct Outbox {
 pub(super) struct Health {
     /// By location, the servers that have given a window of the present. A replayed capture never does, so
     /// its end is not a silence.
-    live: BTreeMap<String, BTreeSet<String>>,
+    pub live: BTreeMap<String, BTreeSet<String>>,
     /// The least that the outbox has held since it fell behind.
     least_parts: Option<u64>,
 }
 
-fn amiss(summary: String) -> Verdict {
+pub(super) fn amiss(summary: String) -> Verdict {
     Verdict::amiss(Finding { summary, ..Finding::default() })
 }
 

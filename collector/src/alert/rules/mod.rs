@@ -4,11 +4,13 @@ mod baseline;
 mod episodes;
 mod evidence;
 mod health;
+mod memory;
 mod minute;
 mod rtt;
 mod servers;
 mod shift;
 mod traffic;
+mod upkeep;
 mod usual;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,10 +19,12 @@ use serde::{Deserialize, Serialize};
 
 pub use health::{Links, Outbox};
 pub use minute::{LocationMinute, Minute, ServerMinute};
+pub(crate) use upkeep::{Judging, Upkeep};
 
 use self::baseline::{Baseline, WHOLE};
 use self::episodes::{Episode, Episodes, Subject, Verdicts};
 use self::health::Health;
+use self::memory::Leap;
 use self::shift::Shifts;
 use super::{Alert, AlertSettings, Finding, Kind, Resolution};
 use crate::time::{DAY_S, HOUR_S, MINUTE_S};
@@ -80,16 +84,12 @@ pub struct Rules {
     baselines: BTreeMap<String, Baseline>,
     episodes: Episodes,
     health: Health,
+    leap: Option<Leap>,
+    /// The name under which each location's id is known here.
+    names: BTreeMap<u16, String>,
 }
 
 impl Rules {
-    /// Rules that know nothing, and number their alerts after `last_id`.
-    pub(super) fn after(last_id: i64, judged_until: Option<i64>) -> Self {
-        let mut rules = Self { judged_until, ..Self::default() };
-        rules.episodes.last_id = last_id;
-        rules
-    }
-
     pub fn judged_until(&self) -> Option<i64> {
         self.judged_until
     }
@@ -100,6 +100,7 @@ impl Rules {
         if self.judged_until.is_some_and(|until| at < until) {
             return Vec::new();
         }
+        self.note_leap(at);
         self.judged_until = Some(end);
         let watched = self.take_roll(minute, settings);
         let verdicts = self.verdicts(minute, &watched, settings);
@@ -111,6 +112,17 @@ impl Rules {
 
     /// Judges the links as they are `now`, and returns the alerts that fired or changed.
     pub fn judge_links(&mut self, now: i64, links: &Links, settings: &AlertSettings) -> Vec<Alert> {
+        self.judge_present(now, links, &Upkeep::default(), settings)
+    }
+
+    /// The same, with the collector's own work.
+    pub(crate) fn judge_present(
+        &mut self,
+        now: i64,
+        links: &Links,
+        upkeep: &Upkeep,
+        settings: &AlertSettings,
+    ) -> Vec<Alert> {
         self.episodes.end(now, |Episode { subject, .. }| {
             if !settings.is_on(subject.kind) {
                 return Some(Resolution::Disabled);
@@ -119,13 +131,14 @@ impl Rules {
             let removed = links.locations.iter().find(|known| known.name == *name).is_none_or(|location| {
                 let unlisted =
                     |server| location.last_success.is_some() && !location.servers.contains_key(server);
-                subject.kind == Kind::SilentProbe && subject.server.as_ref().is_some_and(unlisted)
+                subject.kind.follows_clock() && subject.server.as_ref().is_some_and(unlisted)
             });
             removed.then_some(Resolution::NoData)
         });
         // A retired location would otherwise look drained, minute after minute.
         self.baselines.retain(|name, _| links.locations.iter().any(|known| known.name == *name));
-        let verdicts = self.health.judge(now, links, settings);
+        let mut verdicts = self.health.judge(now, links, settings);
+        verdicts.extend(upkeep.verdicts(now));
         self.episodes.judge(now, now, verdicts, settings);
         self.episodes.take_changed()
     }

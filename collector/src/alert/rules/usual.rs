@@ -85,6 +85,10 @@ impl Level {
         self.slots_doubted_until = at + DAYS_TRUSTED as i64 * DAY_S;
     }
 
+    pub fn return_to(&mut self, at: i64) {
+        self.slots_doubted_until = self.slots_doubted_until.min(at + DAYS_TRUSTED as i64 * DAY_S);
+    }
+
     /// The lowest and the highest value that would be usual at this time. Slots on both sides count, as a
     /// daily step is never punctual.
     pub fn range(&self, at: i64) -> (f64, f64) {

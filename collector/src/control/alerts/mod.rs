@@ -1,17 +1,18 @@
 //! Alerts, the state of the rules that gave them, and silences.
 
+mod locations;
 mod model;
 mod queue;
 mod receiver;
 mod silence;
 
-use anyhow::Context;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sqlx::SqliteConnection;
 
+pub(super) use locations::follow_rename;
 pub use model::{Alert, Finding, Kind, NameEvidence, NetworkEvidence, Resolution, Severity, Status};
-pub(crate) use queue::{StoredReceiver, Told};
+pub(crate) use queue::{OpenAlert, StoredReceiver, Told};
 pub use receiver::{ReceiverKind, ReceiverSettings};
 pub use silence::Silence;
 
@@ -38,12 +39,17 @@ fn to_json(value: &impl Serialize) -> Result<String> {
     Ok(serde_json::to_string(value).map_err(anyhow::Error::from)?)
 }
 
-fn from_json<T: DeserializeOwned>(text: &str) -> Result<T> {
-    Ok(serde_json::from_str(text).context("a stored alert or silence is unreadable")?)
+/// A damaged row is passed over, so that it cannot stop all other alerts.
+fn readable<T: DeserializeOwned>(body: &[u8]) -> Option<T> {
+    serde_json::from_slice(body).inspect_err(|error| tracing::debug!(%error, "a row is unreadable")).ok()
 }
 
-fn silence((id, body): (i64, String)) -> Result<Silence> {
-    Ok(Silence { id, ..from_json(&body)? })
+fn alerts(bodies: &[Vec<u8>]) -> Vec<Alert> {
+    bodies.iter().filter_map(|body| readable(body)).collect()
+}
+
+fn silence((id, body): (i64, Vec<u8>)) -> Option<Silence> {
+    Some(Silence { id, ..readable(&body)? })
 }
 
 impl Control {
@@ -85,11 +91,11 @@ impl Control {
                    WHERE (?1 IS NULL OR (resolved_at IS NULL) = ?1) AND (?2 IS NULL OR kind = ?2)
                    AND (?3 IS NULL OR resolved_at IS NULL OR resolved_at > ?3) AND (?4 IS NULL OR started_at < ?4)
                    AND (?5 IS NULL OR id < ?5)
-                   AND (?6 IS NULL OR EXISTS (
+                   AND (?6 IS NULL OR json_valid(body) AND EXISTS (
                        SELECT 1 FROM json_each(body, '$.findings') AS finding WHERE finding.value ->> 'location' = ?6
                        OR ?6 IN (SELECT value FROM json_each(finding.value, '$.other_locations'))))
                    ORDER BY id DESC LIMIT ?7";
-        let query = sqlx::query_scalar::<_, String>(sql)
+        let query = sqlx::query_scalar(sql)
             .bind(filter.status.map(|status| status == Status::Firing))
             .bind(filter.kind.map(Kind::name))
             .bind(filter.from)
@@ -97,18 +103,22 @@ impl Control {
             .bind(filter.before_id)
             .bind(&filter.location)
             .bind(limit);
-        query.fetch_all(&self.database.readers).await?.iter().map(|body| from_json(body)).collect()
+        Ok(alerts(&query.fetch_all(&self.database.readers).await?))
     }
 
     pub async fn firing_alerts(&self) -> Result<Vec<Alert>> {
-        let query =
-            sqlx::query_scalar::<_, String>("SELECT body FROM alerts WHERE resolved_at IS NULL ORDER BY id");
-        query.fetch_all(&self.database.readers).await?.iter().map(|body| from_json(body)).collect()
+        let query = sqlx::query_scalar("SELECT body FROM alerts WHERE resolved_at IS NULL ORDER BY id");
+        Ok(alerts(&query.fetch_all(&self.database.readers).await?))
     }
 
     pub async fn alert(&self, id: i64) -> Result<Option<Alert>> {
-        let query = sqlx::query_scalar::<_, String>("SELECT body FROM alerts WHERE id = ?").bind(id);
-        query.fetch_optional(&self.database.readers).await?.as_deref().map(from_json).transpose()
+        let query = sqlx::query_scalar("SELECT body FROM alerts WHERE id = ?").bind(id);
+        Ok(alerts(&query.fetch_all(&self.database.readers).await?).pop())
+    }
+
+    pub async fn last_alert_id(&self) -> Result<i64> {
+        let query = sqlx::query_scalar("SELECT coalesce(max(id), 0) FROM alerts");
+        Ok(query.fetch_one(&self.database.readers).await?)
     }
 
     /// The newest alert is kept, so that its id is not given out again if the rules' state is ever lost.
@@ -125,7 +135,7 @@ impl Control {
     pub async fn silences(&self, now: i64) -> Result<Vec<Silence>> {
         let query =
             sqlx::query_as("SELECT id, body FROM silences WHERE expires_at > ? ORDER BY expires_at, id");
-        query.bind(now).fetch_all(&self.database.readers).await?.into_iter().map(silence).collect()
+        Ok(query.bind(now).fetch_all(&self.database.readers).await?.into_iter().filter_map(silence).collect())
     }
 
     pub async fn insert_silence(&self, silence: &Silence) -> Result<i64> {
@@ -138,7 +148,7 @@ impl Control {
 
     pub async fn delete_silence(&self, id: i64) -> Result<Option<Silence>> {
         let query = sqlx::query_as("DELETE FROM silences WHERE id = ? RETURNING id, body").bind(id);
-        query.fetch_all(&self.database.writer).await?.pop().map(silence).transpose()
+        Ok(query.fetch_all(&self.database.writer).await?.pop().and_then(silence))
     }
 }
 

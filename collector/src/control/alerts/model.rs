@@ -22,6 +22,9 @@ pub enum Kind {
     ServfailRise,
     RttRegression,
     CatchmentShift,
+    UnjudgedServer,
+    StalledRollup,
+    SetAsideData,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
@@ -43,6 +46,7 @@ impl Severity {
 }
 
 impl Kind {
+    /// The rules that can be turned off.
     pub const ALL: [Self; 12] = [
         Self::CatchmentShift,
         Self::SourceFlood,
@@ -58,6 +62,13 @@ impl Kind {
         Self::GrowingOutbox,
     ];
 
+    /// These say that the collector itself cannot be relied on, so they can be silenced but not turned off.
+    pub(crate) const ALWAYS_ON: [Self; 3] = [Self::UnjudgedServer, Self::StalledRollup, Self::SetAsideData];
+
+    pub(crate) fn every() -> impl Iterator<Item = Self> {
+        Self::ALL.into_iter().chain(Self::ALWAYS_ON)
+    }
+
     fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::SilentLocation => ("silent_location", "Silent location"),
@@ -72,6 +83,9 @@ impl Kind {
             Self::ServfailRise => ("servfail_rise", "Rise in SERVFAIL"),
             Self::RttRegression => ("rtt_regression", "RTT regression"),
             Self::CatchmentShift => ("catchment_shift", "Catchment shift"),
+            Self::UnjudgedServer => ("unjudged_server", "Server not judged"),
+            Self::StalledRollup => ("stalled_rollup", "Stalled rollup"),
+            Self::SetAsideData => ("set_aside_data", "Damaged data set aside"),
         }
     }
 
@@ -89,6 +103,8 @@ impl Kind {
             | Self::TrafficDrop
             | Self::SourceFlood
             | Self::ServfailRise
+            | Self::UnjudgedServer
+            | Self::StalledRollup
             | Self::CatchmentShift => Severity::Critical,
             _ => Severity::Warning,
         }
@@ -129,12 +145,22 @@ impl Kind {
             Self::CatchmentShift => {
                 "If this was not planned, check the location's BGP sessions and announcements, and the room that the receiving locations have."
             }
+            Self::UnjudgedServer => {
+                "No alert on this server's traffic can fire. Check NTP on the server and on the collector, and how long pulls of its location take."
+            }
+            Self::StalledRollup => {
+                "Pages get slower and the database grows until this is mended. Check the collector's disk and its log."
+            }
+            Self::SetAsideData => {
+                "The events say what was lost, and answers about that time note the hole. Check the collector's disk and memory, and keep the last good backup."
+            }
         }
     }
 
     /// Judged by the collector's clock, and not by stored minutes.
     pub(crate) fn follows_clock(self) -> bool {
         matches!(self, Self::SilentLocation | Self::SilentProbe | Self::GrowingOutbox)
+            || Self::ALWAYS_ON.contains(&self)
     }
 
     /// Judged against what was usual, so that a lasting change can become the new normal.

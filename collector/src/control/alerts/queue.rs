@@ -1,18 +1,28 @@
 //! Receivers, and the notifications that wait for each.
 
-use sqlx::Row;
+use sqlx::{Row, SqliteConnection};
 
-use super::{Alert, ReceiverSettings, from_json, to_json};
+use super::{Alert, ReceiverSettings, readable, to_json};
 use crate::Result;
 use crate::control::Control;
 
-/// What the receivers have been told of an alert. The numbers are stored.
+/// How far an alert has been announced, to whatever receivers there were. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
 #[repr(i32)]
 pub(crate) enum Told {
     Nothing = 0,
     Firing = 1,
     All = 2,
+}
+
+/// An alert of which some receiver may yet have to be told.
+pub(crate) struct OpenAlert {
+    pub alert: Alert,
+    pub told: Told,
+    /// The receivers that know that it fired.
+    pub aware: Vec<i64>,
+    /// The others that want its severity.
+    pub unaware: Vec<i64>,
 }
 
 pub(crate) struct StoredReceiver {
@@ -55,14 +65,42 @@ impl Control {
     }
 
     pub async fn save_receiver(&self, name: &str, settings: &ReceiverSettings) -> Result<()> {
+        let mut transaction = self.database.write().await?;
+        self.forget_former_target(&mut transaction, name, settings).await?;
         let sql = "INSERT INTO receivers (name, min_severity, settings) VALUES (?1, ?2, ?3)
-                   ON CONFLICT DO UPDATE SET
-                   min_severity = ?2, settings = ?3, revision = revision + 1, error = NULL, failures = 0, retry_at = 0";
+                   ON CONFLICT DO UPDATE SET min_severity = ?2, settings = ?3, revision = revision + 1,
+                   delivered_at = NULL, error = NULL, failures = 0, retry_at = 0";
         let query = sqlx::query(sql).bind(name).bind(settings.min_severity as u8);
         query
             .bind(self.database.vault.seal(&vault_context(name), settings)?)
-            .execute(&self.database.writer)
+            .execute(&mut *transaction)
             .await?;
+        Ok(transaction.commit().await?)
+    }
+
+    /// Whoever is behind a new URL has not heard what was delivered to the old one. What is still queued
+    /// will reach it.
+    async fn forget_former_target(
+        &self,
+        connection: &mut SqliteConnection,
+        name: &str,
+        settings: &ReceiverSettings,
+    ) -> Result<()> {
+        let query = sqlx::query_as("SELECT id, settings FROM receivers WHERE name = $1").bind(name);
+        let saved: Option<(i64, Vec<u8>)> = query.fetch_optional(&mut *connection).await?;
+        let Some((id, sealed)) = saved else { return Ok(()) };
+        let former: ReceiverSettings = self.database.vault.unseal(&vault_context(name), &sealed)?;
+        if former.url == settings.url {
+            return Ok(());
+        }
+        let query = sqlx::query_scalar("SELECT body FROM notifications WHERE receiver = $1").bind(id);
+        let queued = super::alerts(&query.fetch_all(&mut *connection).await?);
+        let query = sqlx::query_scalar("SELECT alert FROM told_receivers WHERE receiver = $1").bind(id);
+        let told: Vec<i64> = query.fetch_all(&mut *connection).await?;
+        for alert in told.into_iter().filter(|&told| queued.iter().all(|alert| alert.id != told)) {
+            let query = sqlx::query("DELETE FROM told_receivers WHERE alert = $1 AND receiver = $2");
+            query.bind(alert).bind(id).execute(&mut *connection).await?;
+        }
         Ok(())
     }
 
@@ -85,27 +123,60 @@ impl Control {
         Ok(())
     }
 
-    /// The alerts whose present status the receivers have not been told, oldest first.
-    pub async fn untold_alerts(&self) -> Result<Vec<(Alert, Told)>> {
-        let sql = "SELECT body, told FROM alerts WHERE told < 2 AND (told = 0 OR resolved_at IS NOT NULL) ORDER BY id";
-        let rows: Vec<(String, Told)> = sqlx::query_as(sql).fetch_all(&self.database.readers).await?;
-        rows.into_iter().map(|(body, told)| Ok((from_json(&body)?, told))).collect()
+    /// Notes how a test went. It delays no queue, and one that works ends the pause before a retry.
+    pub async fn note_test(&self, receiver: &StoredReceiver, error: Option<&str>, now: i64) -> Result<()> {
+        let sql = "UPDATE receivers SET error = $1, delivered_at = coalesce($2, delivered_at),
+                   retry_at = CASE WHEN $1 IS NULL THEN 0 ELSE retry_at END WHERE id = $3 AND revision = $4";
+        let query = sqlx::query(sql).bind(error).bind(error.is_none().then_some(now));
+        query.bind(receiver.id).bind(receiver.revision).execute(&self.database.writer).await?;
+        Ok(())
     }
 
-    /// Queues these states of an alert for each receiver that wants it, and notes that, all or nothing.
-    pub async fn tell(&self, id: i64, told: Told, messages: &[Alert], now: i64) -> Result<()> {
-        let mut transaction = self.database.write().await?;
-        for alert in messages {
-            let sql = "INSERT INTO notifications (receiver, queued_at, body)
-                       SELECT id, ?, ? FROM receivers WHERE min_severity <= ?";
-            let query = sqlx::query(sql).bind(now).bind(to_json(alert)?).bind(alert.severity as u8);
-            query.execute(&mut *transaction).await?;
+    /// The alerts that are firing, or whose end has not been announced, oldest first.
+    pub async fn open_alerts(&self) -> Result<Vec<OpenAlert>> {
+        let readers = &self.database.readers;
+        let query = sqlx::query_as("SELECT body, told FROM alerts WHERE told < 2 ORDER BY id");
+        let rows: Vec<(Vec<u8>, Told)> = query.fetch_all(readers).await?;
+        if rows.is_empty() {
+            return Ok(Vec::new());
         }
-        sqlx::query("UPDATE alerts SET told = ? WHERE id = ?")
-            .bind(told)
-            .bind(id)
-            .execute(&mut *transaction)
-            .await?;
+        let receivers: Vec<(i64, i64)> =
+            sqlx::query_as("SELECT id, min_severity FROM receivers").fetch_all(readers).await?;
+        let pairs: Vec<(i64, i64)> =
+            sqlx::query_as("SELECT alert, receiver FROM told_receivers").fetch_all(readers).await?;
+        let open = rows.into_iter().filter_map(|(body, told)| {
+            let alert: Alert = readable(&body)?;
+            let aware = Vec::from_iter(pairs.iter().filter(|pair| pair.0 == alert.id).map(|pair| pair.1));
+            let wanting = receivers.iter().filter(|(_, least)| *least <= alert.severity as i64);
+            let unaware = wanting.map(|&(id, _)| id).filter(|id| !aware.contains(id)).collect();
+            Some(OpenAlert { alert, told, aware, unaware })
+        });
+        Ok(open.collect())
+    }
+
+    /// Queues states of an alert, each for its receiver, and notes that, all or nothing.
+    pub async fn tell(&self, id: i64, told: Told, messages: &[(i64, &Alert)], now: i64) -> Result<()> {
+        let mut transaction = self.database.write().await?;
+        // Selecting passes over a receiver that has just been removed.
+        for &(receiver, alert) in messages {
+            let sql = "INSERT INTO notifications (receiver, queued_at, body)
+                       SELECT id, $1, $2 FROM receivers WHERE id = $3";
+            sqlx::query(sql)
+                .bind(now)
+                .bind(to_json(alert)?)
+                .bind(receiver)
+                .execute(&mut *transaction)
+                .await?;
+            let sql = "INSERT INTO told_receivers (alert, receiver)
+                       SELECT $1, id FROM receivers WHERE id = $2 ON CONFLICT DO NOTHING";
+            sqlx::query(sql).bind(id).bind(receiver).execute(&mut *transaction).await?;
+        }
+        if told == Told::All {
+            let query = sqlx::query("DELETE FROM told_receivers WHERE alert = $1");
+            query.bind(id).execute(&mut *transaction).await?;
+        }
+        let query = sqlx::query("UPDATE alerts SET told = $1 WHERE id = $2");
+        query.bind(told).bind(id).execute(&mut *transaction).await?;
         Ok(transaction.commit().await?)
     }
 
@@ -113,11 +184,12 @@ impl Control {
         Ok(sqlx::query_scalar("SELECT count(*) FROM notifications").fetch_one(&self.database.readers).await?)
     }
 
-    pub async fn next_notification(&self, receiver: i64) -> Result<Option<(i64, Alert)>> {
+    /// The id of the oldest, and its alert unless that is damaged.
+    pub async fn next_notification(&self, receiver: i64) -> Result<Option<(i64, Option<Alert>)>> {
         let sql = "SELECT id, body FROM notifications WHERE receiver = ? ORDER BY id LIMIT 1";
-        let row: Option<(i64, String)> =
+        let row: Option<(i64, Vec<u8>)> =
             sqlx::query_as(sql).bind(receiver).fetch_optional(&self.database.readers).await?;
-        row.map(|(id, body)| Ok((id, from_json(&body)?))).transpose()
+        Ok(row.map(|(id, body)| (id, readable(&body))))
     }
 
     pub async fn delete_notification(&self, id: i64) -> Result<()> {

@@ -72,6 +72,7 @@ impl Control {
             let silences = "UPDATE silences SET body = json_set(body, '$.location', ?1)
                             WHERE body ->> 'location' = (SELECT name FROM locations WHERE id = ?2)";
             sqlx::query(silences).bind(name).bind(id).execute(&mut *connection).await?;
+            crate::control::alerts::follow_rename(connection, id, name).await?;
             let rename = sqlx::query("UPDATE locations SET name = ? WHERE id = ?").bind(name).bind(id);
             rename.execute(&mut *connection).await?;
         }

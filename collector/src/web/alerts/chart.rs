@@ -56,7 +56,10 @@ struct Source<'a> {
 }
 
 fn add(counts: &mut Counts, names: [Option<String>; 2], at: Option<DateTime<Utc>>, value: f64) {
-    let name = names.into_iter().flatten().next_back().unwrap_or_default();
+    let name = match names {
+        [Some(location), Some(server)] => format!("{server} at {location}"),
+        [location, server] => server.or(location).unwrap_or_default(),
+    };
     *counts.entry(name).or_default().entry(at.unwrap_or_default().timestamp()).or_default() += value;
 }
 
@@ -137,8 +140,8 @@ impl<'a> Source<'a> {
 
 pub(super) async fn charts(store: &Storage, alert: &Alert, from: i64, to: i64) -> Result<Vec<Chart>> {
     let by_server = alert.findings.iter().any(|finding| finding.server.is_some());
-    let key = if by_server { Dimension::Server } else { Dimension::Location };
-    let mut question = Question::between(from, to).by(&[Dimension::Time, key]);
+    let keys = if by_server { BY_PLACE } else { &[Dimension::Time, Dimension::Location] };
+    let mut question = Question::between(from, to).by(keys);
     question.filter.location = locations(alert);
     if question.filter.location.is_empty() {
         return Ok(Vec::new());

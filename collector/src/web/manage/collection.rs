@@ -139,7 +139,7 @@ async fn overview(collector: &Collector, page: &Page, form: &Typed) -> Result<Re
         export: export::status(store).await?,
         databases: collector.databases.status(),
         used: ByteSize::b(store.database.used_bytes().await?),
-        stored: StoredTraffic::read(store, &collector.settings.retention).await?,
+        stored: StoredTraffic::read(store, &collector.alerts, &collector.settings.retention).await?,
         retention: &collector.settings.retention,
     };
     form.answer(page, &overview)

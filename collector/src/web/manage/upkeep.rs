@@ -3,6 +3,7 @@
 use askama::Template;
 use bytesize::ByteSize;
 
+use crate::alert::{Alerts, UnjudgedServer};
 use crate::storage::Storage;
 use crate::traffic::{ByDetail, Condition, Retention};
 use crate::web::format;
@@ -12,6 +13,7 @@ use crate::{Result, time};
 #[template(path = "manage/upkeep.html")]
 pub(super) struct StoredTraffic {
     condition: Condition,
+    unjudged: Vec<UnjudgedServer>,
     extent: Option<String>,
     kinds: [Kept; 6],
     has_rate: bool,
@@ -26,7 +28,7 @@ struct Kept {
 }
 
 impl StoredTraffic {
-    pub async fn read(store: &Storage, retention: &Retention) -> Result<Self> {
+    pub async fn read(store: &Storage, alerts: &Alerts, retention: &Retention) -> Result<Self> {
         let reach = store.traffic.reach(retention, time::now()).await?;
         let kept = |what, days: u16, reach_days: fn(ByDetail) -> f64| Kept {
             what,
@@ -35,6 +37,7 @@ impl StoredTraffic {
         };
         Ok(Self {
             condition: store.traffic.condition().await?,
+            unjudged: alerts.unjudged_servers(),
             extent: store.traffic.extent().await?.map(|(from, to)| format::range(from, to)),
             kinds: [
                 kept("Clients by the minute", retention.window_days, |reach| reach.windows),
@@ -50,7 +53,7 @@ impl StoredTraffic {
     }
 
     pub fn needs_attention(&self) -> bool {
-        self.condition != Condition::default()
+        self.condition != Condition::default() || !self.unjudged.is_empty()
     }
 
     fn ago(&self, at: &i64) -> String {

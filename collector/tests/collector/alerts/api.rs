@@ -60,6 +60,7 @@ async fn bad_settings_are_refused_by_field_and_secrets_are_never_shown() {
     let refused = [
         (Method::PUT, "/rules", json!({"surge_factor": 1}), "surge_factor"),
         (Method::PUT, "/rules", json!({"surge": 3}), "surge"),
+        (Method::PUT, "/rules", json!({"disabled": ["unjudged_server"]}), "disabled"),
         (Method::POST, "/silences", json!({"minutes": 0}), "minutes"),
         (Method::POST, "/silences", json!({"minutes": 5, "location": "nowhere"}), "location"),
         (Method::PUT, "/receivers/a", json!({"url": "http://hooks.example/s3cret"}), "url"),

@@ -19,14 +19,14 @@ const SECRET: &str = "s3cret-of-the-hook";
 
 /// A receiver on loopback.
 #[derive(Default)]
-struct Hook {
-    status: AtomicU16,
+pub struct Hook {
+    pub status: AtomicU16,
     /// The path, authorization and body of each request that was accepted.
     accepted: Mutex<Vec<(String, String, Value)>>,
 }
 
 impl Hook {
-    async fn add(fixture: &Fixture, name: &str, kind: ReceiverKind, status: u16) -> Arc<Self> {
+    pub async fn add(fixture: &Fixture, name: &str, kind: ReceiverKind, status: u16) -> Arc<Self> {
         let hook = Arc::new(Self { status: status.into(), ..Self::default() });
         let own = hook.clone();
         let answer = async move |uri: Uri, headers: HeaderMap, Json(body): Json<Value>| {
@@ -46,11 +46,11 @@ impl Hook {
         hook
     }
 
-    fn bodies(&self) -> Vec<Value> {
+    pub fn bodies(&self) -> Vec<Value> {
         self.accepted.lock().unwrap().iter().map(|(.., body)| body.clone()).collect()
     }
 
-    async fn wait_for(&self, count: usize) -> Vec<Value> {
+    pub async fn wait_for(&self, count: usize) -> Vec<Value> {
         eventually("the receiver is told", async || {
             Some(self.bodies()).filter(|bodies| bodies.len() >= count)
         })
@@ -91,7 +91,7 @@ pub async fn alerts_at(fixture: &Fixture, judged_until: i64) -> Vec<Alert> {
     alert::list(store, &AlertFilter::default(), 100).await.unwrap()
 }
 
-async fn receiver_error(fixture: &Fixture, name: &str) -> String {
+pub async fn receiver_error(fixture: &Fixture, name: &str) -> String {
     eventually("sending fails", async || {
         alert::receivers(&fixture.collector.store)
             .await
@@ -148,7 +148,6 @@ async fn alertmanager_gets_a_lease_and_a_redirecting_receiver_is_not_followed() 
     assert!(receiver_error(&fixture, "moved").await.contains("redirects are not followed"));
     assert!(moved.bodies().is_empty());
 
-    // Added after the alert fired, it can hear of it only through the repeats.
     let manager = Hook::add(&fixture, "manager", ReceiverKind::Alertmanager, 200).await;
     let sent = manager.wait_for(1).await[0][0].clone();
     let labels = json!({"alertname": "catchment_shift", "alert_id": "1", "location": "gru", "server": null});

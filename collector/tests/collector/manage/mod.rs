@@ -22,7 +22,7 @@ fn documented_fleet() -> &'static str {
     manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap()
 }
 
-async fn apply(fixture: &Fixture, file: &str, missing: Missing) -> Result<Vec<Difference>> {
+pub async fn apply(fixture: &Fixture, file: &str, missing: Missing) -> Result<Vec<Difference>> {
     let edit = Edit::Apply(Description::from_toml(file.as_bytes(), "fleet.toml")?, missing);
     fleet::save(&fixture.collector.store, &edit, "tester").await
 }
