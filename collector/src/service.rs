@@ -76,7 +76,7 @@ impl Collector {
             )),
             tokio::spawn(alert::run(alerting, stop.clone())),
         ];
-        let served = listener.serve(web::router(self.clone(), site), stop.clone()).await;
+        let served = listener.serve_unread(web::router(self.clone(), site), stop.clone()).await;
         stop.cancel();
         for task in tasks {
             task.await?;

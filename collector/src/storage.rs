@@ -26,6 +26,12 @@ impl Storage {
         })
     }
 
+    /// The same storage, whose changes are logged under this name.
+    #[must_use]
+    pub(crate) fn by(&self, actor: &str) -> Self {
+        Self { control: self.control.by(actor), ..self.clone() }
+    }
+
     /// Waits for work in progress, and folds the write-ahead log into the database.
     pub async fn close(&self) {
         self.database.close().await;

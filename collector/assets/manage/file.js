@@ -5,16 +5,11 @@ const field = /** @type {HTMLTextAreaElement} */ (form.elements.namedItem("file"
 const outcome = /** @type {HTMLElement} */ (document.getElementById("outcome"));
 const chosen = /** @type {HTMLInputElement | null} */ (document.getElementById("chosen"));
 
-/** @param {string} text */
-function complain(text) {
-  const notice = Object.assign(document.createElement("p"), { className: "notice bad", textContent: text });
+/** @param {(string | Node)[]} words */
+function complain(...words) {
+  const notice = Object.assign(document.createElement("p"), { className: "notice bad", role: "alert" });
+  notice.append(...words);
   outcome.replaceChildren(notice);
-}
-
-/** @param {Uint8Array} bytes */
-function decode(bytes) {
-  const encoding = bytes[0] === 0xff || bytes[1] === 0 ? "utf-16le" : bytes[0] === 0xfe || bytes[0] === 0 ? "utf-16be" : "utf-8";
-  return new TextDecoder(encoding).decode(bytes);
 }
 
 // A dry run speaks for the text as it was, so its Apply button goes with any change.
@@ -24,31 +19,53 @@ function forget() {
   outcome.replaceChildren();
 }
 
+/** @type {File | null} What is sent in place of the text. The server decodes it. */
+let opened = null;
+
+/** @param {File | null} file */
+function use(file) {
+  opened = file;
+  field.hidden = field.disabled = file !== null;
+  document.getElementById("opened")?.toggleAttribute("hidden", file === null);
+  document.getElementById("opened-name")?.replaceChildren(file?.name ?? "");
+  forget();
+}
+
 form.addEventListener("input", forget);
 document.getElementById("open")?.addEventListener("click", () => chosen?.click());
+document.getElementById("close")?.addEventListener("click", () => use(null));
 chosen?.addEventListener("change", async () => {
   const file = chosen.files?.[0];
   if (!file) return;
-  field.value = decode(new Uint8Array(await file.arrayBuffer()));
+  // A copy, so that Apply sends what the dry run saw even if the file is saved again meanwhile.
+  use(new File([await file.arrayBuffer()], file.name));
   chosen.value = "";
-  forget();
+  form.requestSubmit();
 });
 
 form.addEventListener("submit", async (event) => {
   event.preventDefault();
+  const body = new FormData(form, event.submitter);
+  if (opened) body.set("file", opened);
+  // This also takes the Apply button from under a second click.
+  forget();
   const asked = edition;
   try {
-    const body = new URLSearchParams([...new FormData(form, event.submitter)].map(([name, value]) => [name, String(value)]));
     const response = await fetch(form.action, { method: "POST", body });
     const text = await response.text();
     if (asked !== edition) return;
     const answer = new DOMParser().parseFromString(text, "text/html");
     const shown = answer.getElementById("outcome");
-    if (shown) outcome.replaceChildren(...shown.children);
-    else if (response.redirected) complain("The session has ended. Sign in again in another tab, and reload this page.");
-    else complain(answer.querySelector("[role=alert]")?.textContent ?? text);
+    if (shown) {
+      outcome.replaceChildren(...shown.children);
+    } else if (response.redirected) {
+      const signIn = Object.assign(document.createElement("a"), { href: response.url, textContent: "sign in again" });
+      complain("Your session has ended, and nothing was saved. Copy any text that you want to keep, and ", signIn, ".");
+    } else {
+      complain(answer.querySelector("[role=alert]")?.textContent ?? text);
+    }
     outcome.scrollIntoView({ block: "nearest" });
   } catch {
-    complain("The collector did not answer. Check that it runs, and try again.");
+    complain("The collector did not answer. Check that it runs and that the file is at most 4 MiB, and try again.");
   }
 });

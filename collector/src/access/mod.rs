@@ -16,8 +16,7 @@ use crate::{Error, Result};
 
 const MAX_NAME_CHARS: usize = 64;
 
-/// Whom the log of changes names for a command, as in
-/// `store.control.record_change(&access::command_line_actor(), "fleet_applied", detail)`.
+/// Whom the log of changes names for a command.
 pub fn command_line_actor() -> String {
     let account = ["SUDO_USER", "USER"].into_iter().find_map(|name| std::env::var(name).ok());
     account.map_or_else(|| "command line".into(), |account| format!("command line ({account})"))

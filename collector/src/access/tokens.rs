@@ -13,21 +13,20 @@ const PREFIX: &str = "catchment_";
 pub async fn create_token(store: &Storage, actor: &str, name: &str, role: Role) -> Result<Secret> {
     let name = valid_name(name)?;
     let secret = Secret::new(format!("{PREFIX}{}", Secret::random().expose()));
-    if !store.control.add_token(name, role, &digest(secret.expose()), actor).await? {
+    if !store.control.by(actor).add_token(name, role, &digest(secret.expose()), actor).await? {
         return Err(Error::invalid(
             "name",
             format!("there is a token {name} already; revoke it, or choose another name"),
         ));
     }
-    store.control.record_change(actor, "token_created", &format!("{name}, {role}")).await?;
     Ok(secret)
 }
 
 /// Takes effect with the next request. It is [`Error::NotFound`] if there is no such token.
 pub async fn revoke_token(store: &Storage, actor: &str, name: &str) -> Result<()> {
     let name = valid_name(name)?;
-    if !store.control.remove_token(name).await? {
+    if !store.control.by(actor).remove_token(name).await? {
         return Err(Error::NotFound(format!("there is no token {name}")));
     }
-    store.control.record_change(actor, "token_revoked", name).await
+    Ok(())
 }

@@ -36,6 +36,7 @@ pub use crate::control::alerts::{
     Alert, AlertFilter, Finding, Kind, NameEvidence, NetworkEvidence, ReceiverKind, ReceiverSettings,
     Resolution, Severity, Silence, Status,
 };
+use crate::control::changes::Subject;
 use crate::pull::Puller;
 use crate::storage::Storage;
 use crate::{Error, Result, held, time};
@@ -124,7 +125,10 @@ pub async fn settings(store: &Storage) -> Result<AlertSettings> {
 /// Replaces the settings, which apply from the next minute.
 pub async fn configure(store: &Storage, settings: &AlertSettings) -> Result<()> {
     settings.validate()?;
-    store.control.save_setting(SETTING, settings).await
+    let replace = |stored: &mut AlertSettings| {
+        Ok(("alert_rules_changed", settings.changes_since(&std::mem::replace(stored, settings.clone()))))
+    };
+    store.control.change_setting(Subject::Rules, SETTING, replace).await.map(drop)
 }
 
 /// Matching alerts, the newest first.

@@ -127,7 +127,9 @@ pub async fn put_receiver(store: &Storage, name: &str, mut settings: ReceiverSet
         _ => {}
     }
     settings.validate()?;
-    store.control.save_receiver(name, &settings).await?;
+    let is_same = known.iter().any(|saved| saved.name == name && saved.settings == settings);
+    let detail = format!("{name}, at {}", settings.target()?.origin().ascii_serialization());
+    store.control.save_receiver(name, &settings, (!is_same).then_some(detail)).await?;
     receivers(store)
         .await?
         .into_iter()

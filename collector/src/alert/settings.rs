@@ -111,6 +111,19 @@ impl AlertSettings {
         !self.disabled.contains(&kind)
     }
 
+    /// What differs, in words.
+    pub(super) fn changes_since(&self, old: &Self) -> Option<String> {
+        let switched = Kind::ALL.into_iter().filter(|&kind| old.is_on(kind) != self.is_on(kind));
+        let switched =
+            switched.map(|kind| format!("{} {}", kind.name(), if self.is_on(kind) { "on" } else { "off" }));
+        let values = THRESHOLDS.iter().map(|each| (each.name, (each.read)(old), (each.read)(self)));
+        let moved = values
+            .filter(|(_, old, new)| old != new)
+            .map(|(name, old, new)| format!("{name} {old} to {new}"));
+        let changes = Vec::from_iter(switched.chain(moved));
+        (!changes.is_empty()).then(|| changes.join(", "))
+    }
+
     /// How long a rule must hold before it fires.
     pub(super) fn confirm_s(&self, kind: Kind) -> i64 {
         match kind {

@@ -99,7 +99,9 @@ pub async fn add_silence(store: &Storage, new: NewSilence, created_by: &str, now
         created_at: date_time(now),
         expires_at: date_time(now + i64::from(new.minutes) * MINUTE_S),
     };
-    silence.id = store.control.insert_silence(&silence).await?;
+    let detail =
+        format!("{}, until {}", silence.scope(), crate::time::rfc3339(silence.expires_at.timestamp()));
+    silence.id = store.control.insert_silence(&silence, detail).await?;
     Ok(silence)
 }
 
@@ -107,7 +109,7 @@ pub async fn add_silence(store: &Storage, new: NewSilence, created_by: &str, now
 pub async fn end_silence(store: &Storage, id: i64) -> Result<Silence> {
     store
         .control
-        .delete_silence(id)
+        .delete_silence(id, Silence::scope)
         .await?
         .ok_or_else(|| Error::NotFound(format!("there is no silence {id}")))
 }

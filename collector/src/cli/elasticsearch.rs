@@ -92,7 +92,8 @@ impl ClusterCommand {
             // These make sense before the collector's first start, if the settings file names a cluster.
             Self::Test | Self::TakeOver if settings.elasticsearch.is_on() => open_store(settings).await?,
             _ => open_existing_store(settings).await?,
-        };
+        }
+        .by(&command_line_actor());
         Ok(match self {
             Self::Status { json: true } => {
                 serde_json::to_string_pretty(&export::status(&store).await?)? + "\n"
@@ -109,18 +110,12 @@ impl ClusterCommand {
                 }
                 format!("Window parts queued: {}. The running collector sends them.\n", resent.parts)
             }
-            Self::TakeOver => {
-                let cluster = cluster_settings(settings).await?;
-                let previous = export::take_over(&store, &cluster).await?;
-                let detail = format!("index prefix {}", cluster.index_prefix);
-                store.control.record_change(&command_line_actor(), "export_taken_over", &detail).await?;
-                match previous {
-                    Some(owner) => {
-                        format!("Took the index prefix from the collector on {}.\n", one_line(&owner.host))
-                    }
-                    None => "This collector owns the index prefix.\n".into(),
+            Self::TakeOver => match export::take_over(&store, &cluster_settings(settings).await?).await? {
+                Some(owner) => {
+                    format!("Took the index prefix from the collector on {}.\n", one_line(&owner.host))
                 }
-            }
+                None => "This collector owns the index prefix.\n".into(),
+            },
             Self::Rejected => {
                 let documents = store.traffic.set_aside(MAX_SET_ASIDE as u32).await?;
                 let lines =

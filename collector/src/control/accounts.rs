@@ -1,4 +1,4 @@
-//! Users, API tokens, sessions, and the log of who changed what.
+//! Users, API tokens and sessions.
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
@@ -6,10 +6,9 @@ use sqlx::SqliteConnection;
 use utoipa::ToSchema;
 
 use super::Control;
+use super::changes::Subject;
 use crate::{Error, Result, time};
 
-const MAX_DETAIL_CHARS: usize = 2_000;
-const MAX_CHANGES: i64 = 100_000;
 const MAX_SESSIONS_PER_USER: i64 = 100;
 
 #[derive(
@@ -60,19 +59,6 @@ pub(crate) struct Account {
     pub password_hash: String,
 }
 
-/// An entry in the log of who changed what.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
-pub struct Change {
-    /// Rises with each change.
-    pub id: i64,
-    pub at: DateTime<Utc>,
-    /// A user's name, `token NAME`, or `command line (ACCOUNT)`.
-    pub actor: String,
-    /// A word in snake case, such as `user_added`.
-    pub action: String,
-    pub detail: String,
-}
-
 /// Whose a session is.
 #[derive(Debug, sqlx::FromRow)]
 pub(crate) struct Session {
@@ -82,27 +68,6 @@ pub(crate) struct Session {
 }
 
 impl Control {
-    /// Logs a change. `action` is a word in snake case, and `detail` must hold no secret.
-    pub async fn record_change(&self, actor: &str, action: &str, detail: &str) -> Result<()> {
-        let detail: String = detail.chars().take(MAX_DETAIL_CHARS).collect();
-        let mut transaction = self.database.write().await?;
-        let sql = "INSERT INTO changes (at, actor, action, detail) VALUES (?, ?, ?, ?) RETURNING id";
-        let query = sqlx::query_scalar(sql).bind(time::now()).bind(actor).bind(action).bind(&detail);
-        let id: i64 = query.fetch_one(&mut *transaction).await?;
-        let prune = sqlx::query("DELETE FROM changes WHERE id <= ?").bind(id - MAX_CHANGES);
-        prune.execute(&mut *transaction).await?;
-        Ok(transaction.commit().await?)
-    }
-
-    /// The changes before the one with this id, or the latest, newest first.
-    pub async fn changes(&self, before_id: Option<i64>, limit: u32) -> Result<Vec<Change>> {
-        let sql = "SELECT id, at, actor, action, detail FROM changes WHERE id < ? ORDER BY id DESC LIMIT ?";
-        let query = sqlx::query_as(sql).bind(before_id.unwrap_or(i64::MAX)).bind(limit);
-        let change =
-            |(id, at, actor, action, detail)| Change { id, at: time::date_time(at), actor, action, detail };
-        Ok(query.fetch_all(&self.database.readers).await?.into_iter().map(change).collect())
-    }
-
     pub async fn users(&self) -> Result<Vec<User>> {
         let query = sqlx::query_as("SELECT name, role, created FROM users ORDER BY name");
         let user = |(name, role, created)| User { name, role, created: time::date_time(created) };
@@ -117,20 +82,20 @@ impl Control {
     /// Adds a user, or replaces one who is still as `before`. A new password ends that user's sessions.
     pub async fn put_account(&self, before: Option<&Account>, account: &Account) -> Result<()> {
         let Account { name, role, password_hash } = account;
-        let mut transaction = self.database.write().await?;
+        let mut change = self.begin_change(Subject::Users).await?;
         // Hashing takes long enough for the user to be removed or demoted meanwhile, which must stand.
         let query = sqlx::query_as("SELECT role, password_hash FROM users WHERE name = ?").bind(name);
-        let stored: Option<(Role, String)> = query.fetch_optional(&mut *transaction).await?;
+        let stored: Option<(Role, String)> = query.fetch_optional(change.connection()).await?;
         if stored != before.map(|before| (before.role, before.password_hash.clone())) {
             return Err(Error::Conflict(format!(
                 "user {name} was changed meanwhile; look again, and try again"
             )));
         }
         if *role != Role::Administrator {
-            keep_an_administrator(&mut transaction, name).await?;
+            keep_an_administrator(change.connection(), name).await?;
         }
         let sql = "DELETE FROM sessions WHERE user IN (SELECT name FROM users WHERE name = ? AND password_hash != ?)";
-        sqlx::query(sql).bind(name).bind(password_hash).execute(&mut *transaction).await?;
+        sqlx::query(sql).bind(name).bind(password_hash).execute(change.connection()).await?;
         let sql = "INSERT INTO users (name, role, password_hash, created) VALUES (?1, ?2, ?3, ?4)
                    ON CONFLICT DO UPDATE SET role = ?2, password_hash = ?3";
         sqlx::query(sql)
@@ -138,19 +103,25 @@ impl Control {
             .bind(role)
             .bind(password_hash)
             .bind(time::now())
-            .execute(&mut *transaction)
+            .execute(change.connection())
             .await?;
-        Ok(transaction.commit().await?)
+        let Some(before) = before else {
+            return change.commit("user_added", [format!("{name}, {role}")]).await;
+        };
+        if before.role != *role {
+            change.log("role_changed", &format!("{name}, now {role}")).await?;
+        }
+        change.commit("password_changed", (before.password_hash != *password_hash).then_some(name)).await
     }
 
     /// Tells whether there was such a user.
     pub async fn remove_account(&self, name: &str) -> Result<bool> {
-        let mut transaction = self.database.write().await?;
-        keep_an_administrator(&mut transaction, name).await?;
+        let mut change = self.begin_change(Subject::Users).await?;
+        keep_an_administrator(change.connection(), name).await?;
         let done =
-            sqlx::query("DELETE FROM users WHERE name = ?").bind(name).execute(&mut *transaction).await?;
-        transaction.commit().await?;
-        Ok(done.rows_affected() > 0)
+            sqlx::query("DELETE FROM users WHERE name = ?").bind(name).execute(change.connection()).await?;
+        let existed = done.rows_affected() > 0;
+        change.commit("user_removed", existed.then_some(name)).await.map(|()| existed)
     }
 
     pub async fn tokens(&self) -> Result<Vec<Token>> {
@@ -166,10 +137,12 @@ impl Control {
 
     /// Tells whether the name was free.
     pub async fn add_token(&self, name: &str, role: Role, digest: &[u8], actor: &str) -> Result<bool> {
+        let mut change = self.begin_change(Subject::Tokens).await?;
         let sql =
             "INSERT OR IGNORE INTO tokens (name, role, digest, created, created_by) VALUES (?, ?, ?, ?, ?)";
         let query = sqlx::query(sql).bind(name).bind(role).bind(digest).bind(time::now()).bind(actor);
-        Ok(query.execute(&self.database.writer).await?.rows_affected() > 0)
+        let added = query.execute(change.connection()).await?.rows_affected() > 0;
+        change.commit("token_created", added.then(|| format!("{name}, {role}"))).await.map(|()| added)
     }
 
     pub async fn note_token_use(&self, name: &str) -> Result<()> {
@@ -181,8 +154,10 @@ impl Control {
 
     /// Tells whether there was such a token.
     pub async fn remove_token(&self, name: &str) -> Result<bool> {
+        let mut change = self.begin_change(Subject::Tokens).await?;
         let query = sqlx::query("DELETE FROM tokens WHERE name = ?").bind(name);
-        Ok(query.execute(&self.database.writer).await?.rows_affected() > 0)
+        let existed = query.execute(change.connection()).await?.rows_affected() > 0;
+        change.commit("token_revoked", existed.then_some(name)).await.map(|()| existed)
     }
 
     pub async fn add_session(

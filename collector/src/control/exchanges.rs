@@ -6,6 +6,7 @@ use anyhow::Context;
 use sqlx::SqliteExecutor;
 
 use super::Control;
+use super::changes::Subject;
 use crate::enrich::Country;
 use crate::{Error, Result};
 
@@ -26,11 +27,14 @@ impl Control {
         read(&self.database.readers).await
     }
 
-    /// Replaces all exchanges with what `change` makes of them, in one transaction.
-    pub async fn change_exchanges(&self, change: impl FnOnce(Vec<Exchange>) -> Vec<Exchange>) -> Result<()> {
-        let mut transaction = self.database.write().await?;
-        let exchanges = change(read(&mut *transaction).await?);
-        sqlx::query("DELETE FROM exchanges").execute(&mut *transaction).await?;
+    /// Replaces all exchanges with what `edit` makes of them. It also gives the detail for the log.
+    pub async fn change_exchanges(
+        &self,
+        edit: impl FnOnce(Vec<Exchange>) -> (Vec<Exchange>, String),
+    ) -> Result<()> {
+        let mut change = self.begin_change(Subject::Exchanges).await?;
+        let (exchanges, detail) = edit(read(change.connection()).await?);
+        sqlx::query("DELETE FROM exchanges").execute(change.connection()).await?;
         // One statement for all, because windows wait to be committed meanwhile.
         let rows = exchanges.iter().map(|Exchange { id, name, city, country, members }| {
             (id, name, city, country.as_ref().map(Country::code), members)
@@ -38,8 +42,8 @@ impl Control {
         let rows = serde_json::to_string(&rows.collect::<Vec<_>>()).map_err(anyhow::Error::from)?;
         let sql = "INSERT OR REPLACE INTO exchanges (id, name, city, country, members)
                    SELECT value ->> 0, value ->> 1, value ->> 2, value ->> 3, value -> 4 FROM json_each(?)";
-        sqlx::query(sql).bind(rows).execute(&mut *transaction).await?;
-        Ok(transaction.commit().await?)
+        sqlx::query(sql).bind(rows).execute(change.connection()).await?;
+        change.commit("exchanges_loaded", [detail]).await
     }
 
     /// The ids of the exchanges of each location that is not retired, also of those that have none.
@@ -55,18 +59,23 @@ impl Control {
     }
 
     pub async fn set_location_exchanges(&self, location: &str, exchanges: &[u32]) -> Result<()> {
-        let mut transaction = self.database.write().await?;
+        let mut change = self.begin_change(Subject::Exchanges).await?;
         let find =
             sqlx::query_scalar("SELECT id FROM locations WHERE name = ? AND NOT retired").bind(location);
         let id: u16 = find
-            .fetch_optional(&mut *transaction)
+            .fetch_optional(change.connection())
             .await?
             .ok_or_else(|| Error::NotFound(format!("there is no location {location:?}; add it first")))?;
-        let sql = "DELETE FROM location_exchanges WHERE location = ?";
-        sqlx::query(sql).bind(id).execute(&mut *transaction).await?;
+        let sql = "DELETE FROM location_exchanges WHERE location = $1 RETURNING exchange";
+        let old = sqlx::query_scalar(sql).bind(id).fetch_all(change.connection()).await?;
         let sql = "INSERT OR IGNORE INTO location_exchanges SELECT ?, value FROM json_each(?)";
-        sqlx::query(sql).bind(id).bind(format!("{exchanges:?}")).execute(&mut *transaction).await?;
-        Ok(transaction.commit().await?)
+        sqlx::query(sql).bind(id).bind(format!("{exchanges:?}")).execute(change.connection()).await?;
+        change
+            .commit(
+                "exchanges_assigned",
+                differs(old, exchanges).then(|| format!("{location}: {exchanges:?}")),
+            )
+            .await
     }
 
     /// The ASNs that the operator peers with already.
@@ -77,12 +86,18 @@ impl Control {
     }
 
     pub async fn set_peers(&self, asns: &[u32]) -> Result<()> {
-        let mut transaction = self.database.write().await?;
-        sqlx::query("DELETE FROM peers").execute(&mut *transaction).await?;
+        let mut change = self.begin_change(Subject::Exchanges).await?;
+        let old =
+            sqlx::query_scalar("DELETE FROM peers RETURNING asn").fetch_all(change.connection()).await?;
         let sql = "INSERT OR IGNORE INTO peers SELECT value FROM json_each(?)";
-        sqlx::query(sql).bind(format!("{asns:?}")).execute(&mut *transaction).await?;
-        Ok(transaction.commit().await?)
+        sqlx::query(sql).bind(format!("{asns:?}")).execute(change.connection()).await?;
+        let count = BTreeSet::from_iter(asns).len();
+        change.commit("peers_set", differs(old, asns).then(|| format!("{count} ASN(s)"))).await
     }
+}
+
+fn differs(old: Vec<i64>, new: &[u32]) -> bool {
+    BTreeSet::from_iter(old) != new.iter().map(|&number| i64::from(number)).collect()
 }
 
 type ExchangeRow = (u32, String, Option<String>, Option<String>, String);

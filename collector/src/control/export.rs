@@ -7,6 +7,7 @@ use sqlx::SqliteConnection;
 
 use crate::Result;
 use crate::control::Control;
+use crate::control::changes::Subject;
 use crate::time::date_time;
 
 const SETTINGS_CONTEXT: &str = "elasticsearch";
@@ -82,12 +83,14 @@ impl Control {
         Ok(SavedSettings { settings: settings.unwrap_or_default(), fixed })
     }
 
-    /// With `max_bytes` at 0 no more is queued, and what is queued stays.
+    /// With `max_bytes` at 0 no more is queued, and what is queued stays. `detail` is for the log.
     pub async fn save_export_settings<T: Serialize + Sync>(
         &self,
         saved: &SavedSettings<T>,
         max_bytes: u64,
+        detail: Option<String>,
     ) -> Result<()> {
+        let mut change = self.begin_change(Subject::Export).await?;
         let sealed = self.database.vault.seal(SETTINGS_CONTEXT, &saved.settings)?;
         let sql = "UPDATE export SET settings = ?, fixed = ?, max_bytes = ?, revision = revision + 1,
                    problem = NULL, problem_since = NULL";
@@ -95,9 +98,9 @@ impl Control {
             .bind(sealed)
             .bind(saved.fixed)
             .bind(max_bytes as i64)
-            .execute(&self.database.writer)
+            .execute(change.connection())
             .await?;
-        Ok(())
+        change.commit("export_changed", detail).await
     }
 
     pub async fn set_outbox_room(&self, bytes: u64) -> Result<()> {

@@ -2,6 +2,7 @@
 
 pub(crate) mod accounts;
 pub(crate) mod alerts;
+pub(crate) mod changes;
 mod clock;
 pub(crate) mod events;
 pub(crate) mod exchanges;
@@ -18,11 +19,12 @@ use crate::database::{Database, Vault};
 #[derive(Clone)]
 pub(crate) struct Control {
     database: Database,
+    author: changes::Author,
 }
 
 impl Control {
     pub fn new(database: Database) -> Self {
-        Self { database }
+        Self { database, author: changes::Author::default() }
     }
 
     pub fn vault(&self) -> &Vault {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Control;
+use super::changes::Subject;
 use crate::{Error, Result};
 
 const SETTING: &str = "schedule";
@@ -62,8 +63,24 @@ impl Control {
     }
 
     pub async fn save_schedule(&self, schedule: &Schedule) -> Result<()> {
-        schedule.validate()?;
-        self.save_setting(SETTING, schedule).await
+        self.change_schedule(|_| *schedule).await.map(drop)
+    }
+
+    pub async fn change_schedule(&self, edit: impl FnOnce(Schedule) -> Schedule) -> Result<Schedule> {
+        let edit = |stored: &mut Schedule| {
+            let (old, new) = (*stored, edit(*stored));
+            new.validate()?;
+            *stored = new;
+            let action = match (old.running, new.running) {
+                (false, true) => "collection_started",
+                (true, false) => "collection_stopped",
+                _ => "schedule_changed",
+            };
+            let Schedule { frequency_s, timeout_s, retries, .. } = new;
+            let detail = format!("every {frequency_s} s, timeout {timeout_s} s, retries {retries}");
+            Ok((action, (new != old).then_some(detail)))
+        };
+        self.change_setting(Subject::Schedule, SETTING, edit).await
     }
 }
 

@@ -24,30 +24,63 @@ pub async fn settings(store: &Storage) -> Result<SavedSettings<ClusterSettings>>
 
 /// Changes the settings of a collector, running or not. The backlog goes to the new cluster and prefix.
 pub async fn configure(store: &Storage, new: &ClusterSettings) -> Result<()> {
-    if settings(store).await?.fixed {
+    let old = settings(store).await?;
+    if old.fixed {
         return Err(Error::Conflict(
             "the cluster is set by [elasticsearch] in the settings file or by --elasticsearch; change it there".into(),
         ));
     }
-    save(store, new, false).await
+    save(store, new, false, new.with_bare_urls().changes_since(&old.settings)).await
+}
+
+/// The given settings with the stored secrets that they leave out. An empty secret removes it.
+pub(crate) async fn with_kept_secrets(
+    store: &Storage,
+    mut given: ClusterSettings,
+) -> Result<ClusterSettings> {
+    let current = settings(store).await?.settings;
+    let removed = [&mut given.password, &mut given.api_key]
+        .map(|secret| secret.take_if(|secret| secret.expose().is_empty()));
+    // The stored user goes with the stored password, which a new key replaces and no cluster needs.
+    if given.password.is_none() && (given.api_key.is_some() || !given.is_on()) {
+        given.username.take_if(|name| current.username.as_ref() == Some(&*name));
+    }
+    if removed.iter().any(Option::is_some) || !given.is_on() {
+        return Ok(given);
+    }
+    let kept = given.keeping_secrets_of(&current);
+    if current.api_key.is_some() && kept.api_key.is_none() && kept.username.is_none() {
+        let message = "give it again, or remove it: the stored one is not sent to a new URL";
+        return Err(Error::invalid("elasticsearch.api_key", message));
+    }
+    Ok(kept)
 }
 
 /// Start-up settings, if there are any, replace the saved ones, and last only as long as they are given.
 pub(super) async fn start_with(store: &Storage, given: &ClusterSettings) -> Result<()> {
     let is_given = *given != ClusterSettings::default();
     if is_given || settings(store).await?.fixed {
-        save(store, given, is_given).await
+        save(store, given, is_given, None).await
     } else {
         store.control.wake_exporter().await
     }
 }
 
-async fn save(store: &Storage, settings: &ClusterSettings, fixed: bool) -> Result<()> {
+async fn save(
+    store: &Storage,
+    settings: &ClusterSettings,
+    fixed: bool,
+    detail: Option<String>,
+) -> Result<()> {
     settings.validate()?;
     let max_bytes = if settings.is_on() { settings.outbox_size.as_u64() } else { 0 };
     store
         .control
-        .save_export_settings(&SavedSettings { settings: settings.with_bare_urls(), fixed }, max_bytes)
+        .save_export_settings(
+            &SavedSettings { settings: settings.with_bare_urls(), fixed },
+            max_bytes,
+            detail,
+        )
         .await
 }
 
@@ -66,6 +99,7 @@ pub async fn take_over(store: &Storage, settings: &ClusterSettings) -> Result<Op
             format!("Took over the index prefix \"{}\" from the collector on {host}", cluster.prefix);
         store.control.record_event(&event("export_taken_over", message), time::now()).await?;
     }
+    store.control.log_work("export_taken_over", &format!("index prefix {}", cluster.prefix)).await?;
     store.control.wake_exporter().await?;
     Ok(previous)
 }
@@ -79,12 +113,18 @@ pub async fn resend(store: &Storage, from: i64, to: i64) -> Result<Resent> {
         return Err(Error::Conflict("no cluster is set; set one, start the collector, and try again".into()));
     }
     let aged_out = store.traffic.first_day_without_parts(from, to).await?.map(time::date_time);
-    match store.traffic.enqueue_again(from, to, time::now()).await? {
+    let mut work = store.control.begin_work().await?;
+    match store.traffic.enqueue_again(work.connection(), from, to, time::now()).await? {
         0 if aged_out.is_some() => Err(Error::NotFound(
             "the windows of that range are no longer stored; retention.window_days says how long they are kept".into(),
         )),
         0 => Err(Error::NotFound("no window starts in that range".into())),
-        parts => Ok(Resent { parts, aged_out }),
+        parts => {
+            let from = if from > 0 { time::rfc3339(from) } else { "the oldest".into() };
+            let to = if to < i64::MAX { time::rfc3339(to) } else { "the newest".into() };
+            work.commit("export_resent", [format!("{parts} window part(s), from {from} to {to}")]).await?;
+            Ok(Resent { parts, aged_out })
+        }
     }
 }
 
@@ -93,7 +133,14 @@ pub async fn resend(store: &Storage, from: i64, to: i64) -> Result<Resent> {
 pub async fn delete_expired(store: &Storage, now: i64) -> Result<Vec<String>> {
     let cluster = Cluster::new(&settings(store).await?.settings)?;
     cluster.claim(&store.control.export_state().await?.collector).await.map_err(refused)?;
-    cluster.delete_expired(now, &store.traffic.exported_days().await?).await.map_err(refused)
+    let deleted = cluster.delete_expired(now, &store.traffic.exported_days().await?).await;
+    let detail = match &deleted {
+        Ok(names) if names.is_empty() => "none had expired".into(),
+        Ok(names) => names.join(", "),
+        Err(problem) => format!("failed, perhaps halfway: {problem}"),
+    };
+    store.control.log_work("expired_indices_deleted", &detail).await?;
+    deleted.map_err(refused)
 }
 
 fn refused(problem: Problem) -> Error {

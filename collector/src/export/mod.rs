@@ -21,6 +21,7 @@ use prometheus_client::registry::Registry;
 use tokio_util::sync::CancellationToken;
 
 pub use cluster::{ClusterReport, NodeReport, Owner, Problem, ProblemKind};
+pub(crate) use control::with_kept_secrets;
 pub use control::{Resent, configure, delete_expired, resend, settings, take_over, test};
 pub use indices::Family;
 pub use settings::ClusterSettings;

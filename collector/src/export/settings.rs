@@ -133,6 +133,18 @@ impl ClusterSettings {
         new
     }
 
+    /// What differs, in words and without secrets.
+    pub(super) fn changes_since(&self, old: &Self) -> Option<String> {
+        let [before, after] = [old, self].map(|settings| serde_json::json!(settings.without_secrets()));
+        let changed =
+            after.as_object().into_iter().flatten().filter(|(name, value)| before[name.as_str()] != **value);
+        let mut details = Vec::from_iter(changed.map(|(name, value)| format!("{name}: {value}")));
+        if (&old.password, &old.api_key) != (&self.password, &self.api_key) {
+            details.push("credentials".into());
+        }
+        (!details.is_empty()).then(|| details.join("; "))
+    }
+
     /// Moves credentials from the URLs to their own fields.
     pub(super) fn with_bare_urls(&self) -> Self {
         let mut bare = self.clone();

@@ -1,6 +1,6 @@
 //! What differs between the wanted fleet and its servers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use catchment_protocol::link::Link;
 use catchment_protocol::one_line;
@@ -14,6 +14,7 @@ use super::difference::{Sheet, keys};
 use super::remote::{read_configs, read_probes};
 use super::{Difference, Kind, Plan, ProbeDescription, ProbePlan, Remote};
 use crate::Result;
+use crate::control::Control;
 use crate::control::fleet::Recipient;
 
 /// One location. It agrees with the fleet if both lists are empty.
@@ -101,7 +102,7 @@ impl Remote {
             let Some(probe) = probe else { continue };
 
             let has_token = entry.is_some_and(|entry| entry.has_token);
-            let digest = probe.token.as_ref().map(|token| self.digest(token));
+            let digest = probe.token.as_ref().map(|token| digest(&self.store.control, token));
             // A token that was set on the middleware itself stays, unless it would go to a stranger.
             let foreign_stays =
                 !pushed.contains_key(name) && Recipient::of_probe(&old).covers(&Recipient::of_probe(&new));
@@ -122,10 +123,20 @@ impl Remote {
         }
         Ok(change)
     }
+}
 
-    fn digest(&self, token: &Secret) -> String {
-        hex::encode(self.store.control.vault().derive(&format!("pushed token {}", token.expose())))
-    }
+/// The probes of a stack whose token has changed since the last push.
+pub(crate) async fn unpushed_tokens(control: &Control, plan: &Plan) -> Result<BTreeSet<String>> {
+    let Some(id) = plan.id.filter(|_| !plan.probes.is_empty()) else { return Ok(BTreeSet::new()) };
+    let pushed = control.pushed_tokens(id).await?;
+    let changed = plan.probes.iter().filter(|(name, probe)| {
+        probe.token.as_ref().map(|token| digest(control, token)).as_ref() != pushed.get(*name)
+    });
+    Ok(changed.map(|(name, _)| name.clone()).collect())
+}
+
+fn digest(control: &Control, token: &Secret) -> String {
+    hex::encode(control.vault().derive(&format!("pushed token {}", token.expose())))
 }
 
 fn describe(entry: &ProbeEntry) -> ProbeDescription {

@@ -45,6 +45,11 @@ pub fn groups(differences: &[Difference]) -> Vec<Group> {
     differences.chunk_by(|a, b| (&a.location, &a.probe) == (&b.location, &b.probe)).map(group).collect()
 }
 
+/// One entry for each location and probe.
+pub(super) fn for_the_log(differences: &[Difference]) -> Vec<String> {
+    groups(differences).iter().map(Group::to_string).collect()
+}
+
 impl Difference {
     fn lines(&self) -> impl Iterator<Item = (char, String)> {
         let line = |(sign, value): (char, &Option<String>)| {

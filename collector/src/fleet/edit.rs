@@ -69,8 +69,6 @@ pub enum Missing {
 /// Makes a change in the name of `actor`, and tells what it changed. A running collector follows within
 /// a second; the servers follow at the next push.
 pub async fn save(store: &Storage, edit: &Edit, actor: &str) -> Result<Vec<Difference>> {
-    let [old, new] = store.control.edit_fleet(|fleet| fleet.edit(edit)).await?;
-    let differences = difference::between(&old, &new);
     let action = match edit {
         Edit::Apply(..) => "fleet_applied",
         Edit::AddLocation(..) => "location_added",
@@ -81,21 +79,15 @@ pub async fn save(store: &Storage, edit: &Edit, actor: &str) -> Result<Vec<Diffe
         Edit::PutAnycast { .. } => "anycast_saved",
         Edit::RemoveAnycast(_) => "anycast_removed",
     };
-    record(store, actor, action, &differences).await?;
+    let mut differences = Vec::new();
+    let edit = |fleet: &mut Fleet| {
+        let old = fleet.clone();
+        fleet.edit(edit)?;
+        differences = difference::between(&old, fleet);
+        Ok(difference::for_the_log(&differences))
+    };
+    store.control.by(actor).edit_fleet(action, edit).await?;
     Ok(differences)
-}
-
-/// Writes one entry in the log of changes for each location and probe.
-pub(super) async fn record(
-    store: &Storage,
-    actor: &str,
-    action: &str,
-    differences: &[Difference],
-) -> Result<()> {
-    for group in difference::groups(differences) {
-        store.control.record_change(actor, action, &group.to_string()).await?;
-    }
-    Ok(())
 }
 
 impl Fleet {

@@ -27,6 +27,7 @@ mod remote;
 mod resolve;
 mod trial;
 
+pub(crate) use compare::unpushed_tokens;
 pub use compare::{Comparison, Problem};
 pub use delivered::{Delivered, delivered};
 pub use description::{AnycastDescription, Description, LocationDescription, ProbeDescription};

@@ -1,13 +1,14 @@
 //! Sending the wanted settings to the servers that differ.
 
+use std::collections::BTreeMap;
+
 use catchment_protocol::one_line;
 use catchment_protocol::process::error_line;
 use catchment_protocol::simple::{CONFIG_PATH, Config, Outcome, PROBES_PATH, ProbeList};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::difference::Sheet;
-use super::edit::record;
+use super::difference::{Sheet, for_the_log};
 use super::remote::{ConfigAnswer, read_configs};
 use super::{Difference, Plan, Problem, Remote};
 use crate::Result;
@@ -36,8 +37,9 @@ impl Remote {
     /// Pushes to those of the named locations that differ, or of all if none is named.
     pub async fn push(&self, only: &[String], actor: &str) -> Result<Vec<Pushed>> {
         self.visit(only, |name, plan| async move {
-            let (mut changes, mut problems) = (Vec::new(), Vec::new());
-            if let Err(error) = self.push_location(name, plan, &mut changes, &mut problems).await {
+            let (mut changes, mut problems, mut tokens) = (Vec::new(), Vec::new(), None);
+            if let Err(error) = self.push_location(name, plan, &mut changes, &mut problems, &mut tokens).await
+            {
                 problems.push(Problem { probe: None, message: error_line(&*error) });
             }
             changes.sort_by(|a, b| a.probe.cmp(&b.probe));
@@ -46,7 +48,7 @@ impl Remote {
                 (true, false) => PushOutcome::Updated,
                 (true, true) => PushOutcome::Same,
             };
-            record(&self.store, actor, "pushed", &changes).await?;
+            self.store.control.by(actor).note_push(plan.id.zip(tokens), for_the_log(&changes)).await?;
             Ok(Pushed { location: name.into(), outcome, changes, problems })
         })
         .await
@@ -58,15 +60,16 @@ impl Remote {
         plan: &Plan,
         changes: &mut Vec<Difference>,
         problems: &mut Vec<Problem>,
+        tokens: &mut Option<BTreeMap<String, String>>,
     ) -> anyhow::Result<()> {
         let link = self.link(plan)?;
         // The list goes first, so that new probes get their anycasts in the same push.
         let list = self.list_change(&link, location, plan).await?;
-        if let (Some(id), false) = (plan.id, list.differences.is_empty()) {
+        if !list.differences.is_empty() {
             link.post::<ProbeList>(PROBES_PATH, &list.wanted).await?;
             changes.extend(list.differences);
-            self.store.control.save_pushed_tokens(id, &list.token_digests).await?;
         }
+        *tokens = (!list.wanted.is_empty()).then_some(list.token_digests);
 
         let wanted = Config { anycast: self.fleet.announced_by(plan) };
         let before = read_configs(&link, plan.link.kind).await?;

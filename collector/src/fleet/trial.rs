@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use catchment_protocol::link::{LinkError, LinkErrorKind, address_urls};
 use catchment_protocol::one_line;
-use catchment_protocol::page::Page;
+use catchment_protocol::page::{BootId, Page};
 use catchment_protocol::process::error_line;
 use catchment_protocol::simple::{Outcome, PROBE_PORT};
 use catchment_protocol::tls::{Fingerprint, learn_fingerprint};
@@ -20,7 +20,7 @@ use utoipa::ToSchema;
 use super::remote::read_configs;
 use super::{Address, Plan, Remote};
 use crate::Result;
-use crate::pull::ServerStatus;
+use crate::pull::{ServerStatus, Twins};
 
 /// How a location answered.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
@@ -106,26 +106,33 @@ impl Remote {
 
     /// Asks every location for windows, and stores none.
     pub async fn test(&self) -> Result<Vec<LocationTest>> {
-        self.visit(&[], |name, plan| async move {
-            let began = Instant::now();
-            let (servers, error) = match self.test_servers(plan).await {
+        let visits = self.visit(&[], |name, plan| async move {
+            let (began, mut boots) = (Instant::now(), Vec::new());
+            let (servers, error) = match self.test_servers(plan, &mut boots).await {
                 Ok(servers) if servers.is_empty() => {
                     (servers, Some("its middleware lists no probes; add them to the location".into()))
                 }
                 Ok(servers) => (servers, None),
                 Err(error) => (Vec::new(), Some(error_line(&*error))),
             };
-            Ok(LocationTest {
-                location: name.into(),
-                took_ms: began.elapsed().as_millis() as u64,
-                error,
-                servers,
-            })
-        })
-        .await
+            let took_ms = began.elapsed().as_millis() as u64;
+            Ok((LocationTest { location: name.into(), took_ms, error, servers }, (name, boots)))
+        });
+        let (mut tests, boots): (Vec<_>, Vec<_>) = visits.await?.into_iter().unzip();
+        let twins = Twins::among(boots.iter().map(|(location, boots)| (*location, boots.as_slice())));
+        for LocationTest { location, servers, .. } in &mut tests {
+            for server in servers.iter_mut().filter(|server| server.problem.is_none()) {
+                server.problem = twins.problem(location, &server.name);
+            }
+        }
+        Ok(tests)
     }
 
-    async fn test_servers(&self, plan: &Plan) -> anyhow::Result<Vec<ServerTest>> {
+    async fn test_servers(
+        &self,
+        plan: &Plan,
+        boots: &mut Vec<(String, BootId)>,
+    ) -> anyhow::Result<Vec<ServerTest>> {
         let link = self.link(plan)?;
         // A page does not wait for slow probes, but this does.
         let configs = read_configs(&link, plan.link.kind).await?;
@@ -139,6 +146,7 @@ impl Remote {
         let mut servers: BTreeMap<_, _> =
             plan.probes.keys().map(|name| (name.clone(), (None, Some(unlisted.to_owned())))).collect();
         for server in page.servers {
+            boots.extend(server.probe.as_ref().map(|probe| (server.name.clone(), probe.boot_id)));
             let clock_ms = server.probe.as_ref().map_or(asked_ms, |probe| probe.clock_ms);
             let clock_skew_ms = clock_ms.saturating_sub(clock_ms.clamp(asked_ms, answered_ms));
             let problem = match (server.error, configs.get(&Some(server.name.clone()))) {

@@ -84,6 +84,7 @@ impl LocationTask {
         };
         self.record(self.puller.update(&self.location, |status| status.succeeded(&taken, asked, answered)))
             .await;
+        self.record(self.puller.note_boots(&self.location, &taken)).await;
         if taken.windows > 0 {
             self.puller.stored.send_replace(());
         }

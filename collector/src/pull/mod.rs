@@ -10,6 +10,7 @@ mod metrics;
 mod prepare;
 mod settings;
 mod status;
+mod twins;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -27,6 +28,7 @@ pub use intake::Intake;
 pub(crate) use metrics::PullMetrics;
 pub use settings::{PullSettings, StorageSettings};
 pub use status::{LocationStatus, ServerStatus};
+pub(crate) use twins::Twins;
 
 use self::location::LocationTask;
 use crate::control::fleet::Location;
@@ -43,6 +45,7 @@ pub struct Puller {
     client_certificate: Option<ClientCertificate>,
     lanes: Lanes,
     status: Mutex<BTreeMap<u16, LocationStatus>>,
+    boots: Mutex<BTreeMap<u16, twins::Boots>>,
     reload: Notify,
     stored: watch::Sender<()>,
 }
@@ -62,6 +65,7 @@ impl Puller {
             client_certificate: settings.client_certificate(),
             lanes: Lanes::apart(settings.concurrency),
             status: Mutex::default(),
+            boots: Mutex::default(),
             reload: Notify::new(),
             stored: watch::Sender::new(()),
         }

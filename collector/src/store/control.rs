@@ -26,7 +26,7 @@ impl Store {
     }
 
     pub async fn record_change(&self, actor: &str, action: &str, detail: &str) -> Result<()> {
-        self.control.record_change(actor, action, detail).await
+        self.control.by(actor).log_work(action, detail).await
     }
 
     pub async fn changes(&self, before_id: Option<i64>, limit: u32) -> Result<Vec<Change>> {
@@ -119,7 +119,7 @@ impl Store {
         saved: &SavedSettings<T>,
         max_bytes: u64,
     ) -> Result<()> {
-        self.control.save_export_settings(saved, max_bytes).await
+        self.control.save_export_settings(saved, max_bytes, None).await
     }
 
     pub async fn set_outbox_room(&self, bytes: u64) -> Result<()> {

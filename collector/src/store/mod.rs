@@ -10,7 +10,8 @@ pub use crate::storage::Storage as Store;
 pub use crate::traffic::Retention;
 
 pub mod accounts {
-    pub use crate::control::accounts::{Change, Role, Token, User};
+    pub use crate::control::accounts::{Role, Token, User};
+    pub use crate::control::changes::Change;
 }
 
 pub mod alerts {

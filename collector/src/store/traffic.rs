@@ -42,7 +42,10 @@ impl Store {
     }
 
     pub async fn enqueue_again(&self, from: i64, to: i64, now: i64) -> Result<u64> {
-        self.traffic.enqueue_again(from, to, now).await
+        let mut transaction = self.database.write().await?;
+        let parts = self.traffic.enqueue_again(&mut transaction, from, to, now).await?;
+        transaction.commit().await?;
+        Ok(parts)
     }
 
     pub async fn first_day_without_parts(&self, from: i64, to: i64) -> Result<Option<i64>> {

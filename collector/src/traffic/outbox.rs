@@ -161,15 +161,18 @@ impl Traffic {
     }
 
     /// Queues the stored parts that start in `from..to`, and returns how many there are.
-    pub async fn enqueue_again(&self, from: i64, to: i64, now: i64) -> Result<u64> {
-        let mut transaction = self.database.write().await?;
+    pub async fn enqueue_again(
+        &self,
+        transaction: &mut sqlx::SqliteConnection,
+        from: i64,
+        to: i64,
+        now: i64,
+    ) -> Result<u64> {
         let sql = "INSERT OR IGNORE INTO outbox (part, again, start, queued_at, row_count, bytes)
                    SELECT id, 1, start, ?, row_count, 0 FROM parts WHERE start >= ? AND start < ? ORDER BY start, id";
         sqlx::query(sql).bind(now).bind(from).bind(to).execute(&mut *transaction).await?;
         let query = sqlx::query_scalar("SELECT count(*) FROM parts WHERE start >= ? AND start < ?");
-        let stored = query.bind(from).bind(to).fetch_one(&mut *transaction).await?;
-        transaction.commit().await?;
-        Ok(stored)
+        Ok(query.bind(from).bind(to).fetch_one(transaction).await?)
     }
 
     /// The start of the first day in `from..to` that had traffic there, but has lost all its parts.

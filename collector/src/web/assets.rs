@@ -41,6 +41,7 @@ const SHARED: &[Asset] = &[
     asset!("forms.css"),
     asset!("theme.js"),
     asset!("page.js"),
+    asset!("form.js"),
     asset!("chart.js"),
     asset!("icon.svg"),
     asset!("vendor/uplot.min.js"),

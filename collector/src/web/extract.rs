@@ -15,8 +15,7 @@ use serde::de::DeserializeOwned;
 use url::form_urlencoded;
 
 use super::failure::Failure;
-use super::guard::CSRF_FIELD;
-use super::{App, Viewer};
+use super::{App, Viewer, versions};
 use crate::storage::Storage;
 use crate::{Error, Result};
 
@@ -30,16 +29,9 @@ impl FromRequestParts<App> for Viewer {
 
 /// An administrator. A GET route that takes one is closed to read-only viewers.
 pub(super) struct Admin {
-    /// The actor, for functions that write the log of changes themselves.
     pub name: String,
-    store: Storage,
-}
-
-impl Admin {
-    /// Logs a change. `action` is a word in snake case, and `detail` must hold no secret.
-    pub async fn record(&self, action: &str, detail: &str) -> Result<()> {
-        self.store.control.record_change(&self.name, action, detail).await
-    }
+    /// Its changes are logged under that name, and refused if the request says that it saw an older version.
+    pub store: Storage,
 }
 
 impl FromRequestParts<App> for Admin {
@@ -49,7 +41,12 @@ impl FromRequestParts<App> for Admin {
         let viewer = head.extensions.get::<Viewer>().filter(|viewer| viewer.is_administrator());
         let refusal =
             || Failure::new(StatusCode::FORBIDDEN, "this is for administrators; your access is read-only");
-        Ok(Self { name: viewer.ok_or_else(refusal)?.name.clone(), store: app.collector.store.clone() })
+        let name = viewer.ok_or_else(refusal)?.name.clone();
+        let mut store = app.collector.store.by(&name);
+        if let Some(versions) = versions::seen(head) {
+            store.control = store.control.having_seen(versions);
+        }
+        Ok(Self { name, store })
     }
 }
 
@@ -87,20 +84,6 @@ impl<T: DeserializeOwned> FromRequestParts<App> for Parameters<T> {
     }
 }
 
-/// A form, less the CSRF token that the guard has checked. `Vec<(String, String)>` takes repeated fields.
-pub(super) struct Form<T>(pub T);
-
-impl<T: DeserializeOwned> FromRequest<App> for Form<T> {
-    type Rejection = Error;
-
-    async fn from_request(request: Request, _: &App) -> Result<Self> {
-        let body = body(request).await?;
-        let fields = form_urlencoded::parse(&body).filter(|(name, _)| name != CSRF_FIELD);
-        from_pairs(&form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish(), "form")
-            .map(Self)
-    }
-}
-
 /// A JSON body, whatever its `Content-Type`, or a JSON answer.
 pub(super) struct Json<T>(pub T);
 
@@ -127,7 +110,7 @@ impl<T: Serialize> IntoResponse for Json<T> {
     }
 }
 
-/// The listener has read the body already, within its limit.
+/// The guard has read the body already, within its limit.
 async fn body(request: Request) -> Result<Bytes> {
     axum::body::to_bytes(request.into_body(), usize::MAX).await.map_err(|error| Error::invalid("body", error))
 }

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::Error;
 use crate::access::Refusal;
+use crate::control::changes::{Change, Stale};
 
 /// Why a request failed.
 #[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
@@ -20,11 +21,15 @@ pub(super) struct Failure {
     /// The parameter or field at fault, if one is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub field: Option<String>,
+    /// With 412, the newest of the changes since the version in `If-Match`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub changes: Vec<Change>,
 }
 
 impl Failure {
     pub fn new(status: StatusCode, error: impl Into<String>) -> Self {
-        Self { status, retry_after_s: None, error: error.into(), field: None }
+        Self { status, retry_after_s: None, error: error.into(), field: None, changes: Vec::new() }
     }
 
     /// `advice` is what to say of wrong credentials.
@@ -60,6 +65,9 @@ impl Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let message = error.to_string();
+        if let Some(Stale { changes, .. }) = Stale::behind(&error) {
+            return Self { changes: changes.clone(), ..Self::new(StatusCode::PRECONDITION_FAILED, message) };
+        }
         match error {
             Error::Invalid { field, .. } => {
                 Self { field: Some(field), ..Self::new(StatusCode::BAD_REQUEST, message) }

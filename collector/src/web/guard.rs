@@ -4,11 +4,11 @@ use askama::Template;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{
-    ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, COOKIE, REFERRER_POLICY,
-    RETRY_AFTER, SET_COOKIE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+    ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, COOKIE, REFERER,
+    REFERRER_POLICY, RETRY_AFTER, SET_COOKIE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
 };
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Redirect, Response};
 use catchment_protocol::listen::Listener;
@@ -17,14 +17,17 @@ use catchment_protocol::simple::HEALTH_PATH;
 
 use super::extract::Peer;
 use super::failure::Failure;
+use super::form::Sent;
 use super::view::link;
 use super::{App, Page, Viewer};
 use crate::Collector;
 use crate::access::Refusal;
-use crate::time::HOUR_S;
+use crate::time::{DAY_S, HOUR_S};
 
-pub(super) const CSRF_FIELD: &str = "csrf";
+const CSRF_FIELD: &str = "csrf";
 const CSRF_HEADER: &str = "x-csrf-token";
+/// A cookie outlasts its session by this much, so that a page can say that the session has ended.
+const COOKIE_GRACE_S: i64 = 30 * DAY_S;
 /// The only changes that need no administrator.
 const OWN_AFFAIRS: [&str; 2] = ["/sign-out", "/access/password"];
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -52,7 +55,7 @@ impl Cookies {
             "{prefix}catchment-{}",
             hex::encode(&collector.store.control.vault().derive("cookie name")[..4])
         );
-        Self { name, attributes, max_age_s: i64::from(settings.web.session_hours) * HOUR_S }
+        Self { name, attributes, max_age_s: i64::from(settings.web.session_hours) * HOUR_S + COOKIE_GRACE_S }
     }
 
     pub fn session<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
@@ -73,9 +76,12 @@ pub(super) fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> 
 
 pub(super) async fn guard(State(app): State<App>, request: Request, next: Next) -> Response {
     let (mut head, body) = request.into_parts();
-    let response = match admit(&app, &mut head, body).await {
-        Ok(body) => next.run(Request::from_parts(head.clone(), body)).await,
-        Err(refusal) => refusal.into_response(),
+    let response = match admit(&app, &mut head).await {
+        Ok(()) => pass_on(&app, head.clone(), body, next).await.into_response(),
+        Err(refusal) => {
+            app.bodies.skip(body).await;
+            refusal.into_response()
+        }
     };
     let mut response = if is_bare_error(&response) { explain(&app, &head, response).await } else { response };
     if head.extensions.get::<Viewer>().is_none() {
@@ -89,36 +95,53 @@ pub(super) async fn guard(State(app): State<App>, request: Request, next: Next) 
     response
 }
 
-async fn admit(app: &App, head: &mut Parts, body: Body) -> Result<Body, Failure> {
-    let forbidden = |message| Err(Failure::new(StatusCode::FORBIDDEN, message));
-    let changes = ![Method::GET, Method::HEAD].contains(&head.method);
+fn changes(head: &Parts) -> bool {
+    ![Method::GET, Method::HEAD].contains(&head.method)
+}
+
+fn forbidden<T>(message: &str) -> Result<T, Failure> {
+    Err(Failure::new(StatusCode::FORBIDDEN, message))
+}
+
+/// All that can be decided before the body is read.
+async fn admit(app: &App, head: &mut Parts) -> Result<(), Failure> {
     // This also covers the sign-in form, which has no session to tie a token to.
     let site = head.headers.get("sec-fetch-site");
-    if changes && site.is_some_and(|site| site != "same-origin" && site != "none") {
+    if changes(head) && site.is_some_and(|site| site != "same-origin" && site != "none") {
         return forbidden("this request came from another site; use the collector's own pages");
     }
     let path = head.uri.path();
     if path == HEALTH_PATH || path == "/sign-in" || path.starts_with("/assets/") {
-        return Ok(body);
+        return Ok(());
     }
     let viewer = identify(app, head).await?;
-    head.extensions.insert(viewer.clone());
-    if !changes {
-        return Ok(body);
-    }
-    if !viewer.is_administrator() && !OWN_AFFAIRS.contains(&path) {
+    let may_change = viewer.is_administrator() || OWN_AFFAIRS.contains(&path);
+    head.extensions.insert(viewer);
+    if changes(head) && !may_change {
         return forbidden("your access is read-only; ask an administrator to make this change");
     }
-    let Some(csrf) = viewer.csrf else { return Ok(body) };
-    let body =
-        axum::body::to_bytes(body, app.collector.settings.limits.request_bytes).await.unwrap_or_default();
-    let in_header = head.headers.get(CSRF_HEADER).and_then(|value| Some(value.to_str().ok()?.into()));
-    let in_form =
-        || url::form_urlencoded::parse(&body).find(|(name, _)| name == CSRF_FIELD).map(|pair| pair.1);
-    if !in_header.or_else(in_form).is_some_and(|offered| csrf.matches(&offered)) {
-        return forbidden("this form is from an earlier sign-in; reload the page and try again");
+    Ok(())
+}
+
+/// Reads the body, checks the CSRF token, and runs the route.
+async fn pass_on(app: &App, mut head: Parts, body: Body, next: Next) -> Result<Response, Failure> {
+    let (viewer, path) = (head.extensions.get::<Viewer>().filter(|_| changes(&head)), head.uri.path());
+    let is_administrator = viewer.is_some_and(Viewer::is_administrator);
+    let (mut body, _turn) = app.bodies.read(body, is_administrator.then_some(path)).await?;
+    let is_form = !path.starts_with("/api/") || Sent::is_multipart(&head.headers);
+    let csrf = viewer.and_then(|viewer| viewer.csrf.as_ref());
+    let in_header = head.headers.get(CSRF_HEADER).and_then(|value| value.to_str().ok());
+    let sent = match (is_form, csrf, in_header) {
+        (true, ..) => Sent::read(&head.headers, std::mem::take(&mut body)).await?,
+        (false, Some(_), None) => Sent::read(&head.headers, body.clone()).await?,
+        _ => Sent::default(),
+    };
+    let offered = in_header.or_else(|| sent.value(CSRF_FIELD));
+    if csrf.is_some_and(|csrf| !offered.is_some_and(|offered| csrf.matches(offered))) {
+        return forbidden("this form is from an earlier sign-in; go back, reload the page and try again");
     }
-    Ok(body.into())
+    head.extensions.insert(sent);
+    Ok(next.run(Request::from_parts(head, body.into())).await)
 }
 
 async fn identify(app: &App, head: &Parts) -> Result<Viewer, Failure> {
@@ -160,12 +183,26 @@ async fn explain(app: &App, head: &Parts, response: Response) -> Response {
         let challenge = (status == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
         (challenge, failure).into_response()
     } else if status == StatusCode::UNAUTHORIZED {
-        let wanted = head.uri.path_and_query().filter(|wanted| head.method == Method::GET && *wanted != "/");
-        Redirect::to(&link("/sign-in", wanted.map(|wanted| ("next", wanted.as_str())))).into_response()
+        Redirect::to(&sign_in_page(app, head)).into_response()
     } else {
         let page = Page::new(app, head).without_download();
         (status, page.render(&ErrorPage { page: &page, failure: &failure })).into_response()
     };
     response.headers_mut().extend(kept.into_iter().flatten());
     response
+}
+
+/// With the page to come back to, which for a form is the one that held it, and what to say.
+fn sign_in_page(app: &App, head: &Parts) -> String {
+    let (wanted, ended) = match head.uri.path() {
+        "/sign-out" => (None, None),
+        _ if changes(head) => {
+            let referer = head.headers.get(REFERER).and_then(|url| Uri::try_from(url.as_bytes()).ok());
+            (referer, Some("form"))
+        }
+        _ => (Some(head.uri.clone()), app.cookies.session(&head.headers).map(|_| "page")),
+    };
+    let next = wanted.as_ref().and_then(Uri::path_and_query).filter(|wanted| *wanted != "/");
+    let next = next.map(|wanted| ("next", wanted.as_str()));
+    link("/sign-in", next.into_iter().chain(ended.map(|ended| ("ended", ended))))
 }

@@ -21,9 +21,13 @@
 //!     page.render(&Things { page: &page, scope: &scope, table })
 //! }
 //!
-//! async fn add(admin: Admin, Form(thing): Form<Thing>) -> Result<Response> {
-//!     admin.record("thing_added", &thing.name).await?;
-//!     Ok(redirect_with_notice("/things", "Added."))
+//! async fn add(admin: Admin, page: Page, mut form: Form) -> Result<Response> {
+//!     // A change through `admin.store` is logged, and is refused if the form was stale.
+//!     match things::add(&admin.store, &form.text("name")).await {
+//!         Ok(()) => return Ok(redirect_with_notice("/things", "Added.")),
+//!         Err(error) => form.refuse(error)?,
+//!     }
+//!     form.answer(&page, &NewThing { page: &page, form: &form })
 //! }
 //! ```
 //!
@@ -34,11 +38,13 @@
 //! {% block subnav %}{{ page.tab("/things", "All") }}{{ scope.tab("/things/map", "Map") }}{% endblock %}
 //! {% block actions %}{{ scope.picker() }}{% endblock %}
 //! {% block notices %}{% include "view/unknown.html" %}{% endblock %}
-//! {% block content %}{{ table }}<form method="post">{{ page.csrf() }}…</form>{% endblock %}
+//! {% block content %}{{ table }}
+//! <form method="post">{{ form.start(page) }}{{ form.field("name", "Name") }}…</form>{% endblock %}
 //! ```
 //!
 //! The content security policy forbids inline scripts, `<style>` and `style=`. The classes are in
-//! `assets/*.css`, and what `data-` attributes do is at the top of `assets/page.js`.
+//! `assets/*.css`, and what `data-` attributes do is at the top of `assets/page.js` and `form.js`.
+//! A route that takes a body over `limits.request_bytes` says so in its section's `BODY_LIMITS`.
 //!
 //! # An API route
 //!
@@ -54,11 +60,14 @@ mod alerts;
 mod analysis;
 mod api;
 mod assets;
+mod body;
 mod extract;
 mod failure;
+mod form;
 mod guard;
 mod manage;
 mod openapi;
+mod versions;
 mod view;
 mod watch;
 
@@ -76,7 +85,9 @@ use catchment_protocol::secret::Secret;
 use catchment_protocol::simple::HEALTH_PATH;
 
 use self::assets::{Asset, asset};
-use self::extract::{Admin, Form, Json, Parameters};
+use self::body::{Bodies, BodyLimit};
+use self::extract::{Admin, Json, Parameters};
+use self::form::Form;
 use self::guard::Cookies;
 use self::view::{Cell, Chart, Figure, Moment, Page, Scope, Table, Tone, Unit, format, redirect_with_notice};
 use crate::access::{Gate, Viewer};
@@ -138,6 +149,7 @@ struct App {
     site: Arc<Site>,
     gate: Arc<Gate>,
     cookies: Arc<Cookies>,
+    bodies: Arc<Bodies>,
 }
 
 impl FromRef<App> for Arc<Collector> {
@@ -151,6 +163,10 @@ pub(crate) fn router(collector: Arc<Collector>, site: Site) -> Router {
     let app = App {
         gate: Arc::new(Gate::new(collector.store.clone(), site.administrator_tokens.clone(), session_s)),
         cookies: Arc::new(Cookies::new(&collector)),
+        bodies: Arc::new(Bodies::new(
+            collector.settings.limits,
+            [manage::BODY_LIMITS, analysis::BODY_LIMITS].concat(),
+        )),
         site: Arc::new(site),
         collector,
     };
@@ -165,6 +181,7 @@ pub(crate) fn router(collector: Arc<Collector>, site: Site) -> Router {
         .merge(analysis::pages())
         .merge(alerts::pages())
         .merge(openapi::routes([api::routes(), access::api(), manage::api(), analysis::api(), alerts::api()]))
+        .layer(from_fn_with_state(app.clone(), versions::tag))
         .with_state(app.clone());
     // As a fallback, so that the layer also sees unknown routes and the `Allow` of a wrong method.
     let guarded = Router::new().fallback_service(routes).layer(from_fn_with_state(app, guard::guard));

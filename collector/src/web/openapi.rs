@@ -5,8 +5,9 @@ use axum::body::Bytes;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use utoipa::OpenApi;
+use utoipa::openapi::path::{ParameterBuilder, ParameterIn};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa::openapi::{Content, Ref, ResponseBuilder};
+use utoipa::openapi::{Content, Object, Ref, ResponseBuilder, Type};
 use utoipa_axum::router::OpenApiRouter;
 
 use super::App;
@@ -28,10 +29,23 @@ pub(super) fn routes(sections: impl IntoIterator<Item = OpenApiRouter<App>>) -> 
     document.components.get_or_insert_default().add_security_scheme("token", bearer);
 
     let failure = ResponseBuilder::new()
-        .description("400 bad input, 401 no credentials, 403 read-only, 404 not found, 409 conflict")
+        .description("400 bad input, 401 no credentials, 403 read-only, 404 not found, 409 conflict, 412 changed meanwhile")
         .content("application/json", Content::new(Some(Ref::from_schema_name("Failure"))))
         .build();
-    for item in document.paths.paths.values_mut() {
+    let if_match = ParameterBuilder::new()
+        .name("If-Match")
+        .parameter_in(ParameterIn::Header)
+        .description(Some("The `ETag` of a GET or a dry run. The answer is 412 if it has changed since."))
+        .schema(Some(Object::with_type(Type::String)))
+        .build();
+    for (path, item) in &mut document.paths.paths {
+        let is_checked = super::versions::subject_of(path).is_some()
+            && !path.ends_with("/test")
+            && !path.ends_with("/take-over");
+        let changes = [&mut item.put, &mut item.post, &mut item.patch, &mut item.delete];
+        for operation in changes.into_iter().flatten().filter(|_| is_checked) {
+            operation.parameters.get_or_insert_default().push(if_match.clone());
+        }
         let operations = [&mut item.get, &mut item.put, &mut item.post, &mut item.patch, &mut item.delete];
         for operation in operations.into_iter().flatten() {
             operation.responses.responses.insert("default".into(), failure.clone().into());

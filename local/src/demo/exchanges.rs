@@ -22,7 +22,11 @@ const EXCHANGES: [(&str, &str, Position, f64); 11] = [
     ("Sydney", "AU", (-33.9, 151.2), 2_400.0),
 ];
 
+/// Only into a folder that has none, so that what a person has set there stays.
 pub async fn store(world: &World, store: &Store) -> anyhow::Result<()> {
+    if !store.exchanges().await?.is_empty() || !store.peers().await?.is_empty() {
+        return Ok(());
+    }
     let list = (1..).zip(EXCHANGES).map(|(id, (city, country, position, reach_km))| {
         let near = |network: &&Network| distance_km(network.position, position) < reach_km;
         Exchange {

@@ -1,7 +1,12 @@
 //! A fleet of real probes and a real middleware over TLS, set up as an operator would: in Chromium.
 
+mod every_form;
 mod journey;
+mod mishaps;
+mod operator;
 mod pushing;
 mod servers;
+mod stored;
+mod upkeep;
 mod watching;
 mod webdriver;

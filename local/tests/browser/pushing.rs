@@ -7,12 +7,12 @@ use catchment_testkit::wait_until;
 
 use crate::servers::{Server, Servers, ask};
 
-fn table(name: &str, server: &Server) -> String {
+pub fn table(name: &str, server: &Server) -> String {
     let Server { url, fingerprint, token, .. } = server;
     format!("[locations.{name}]\nurl = '{url}'\nfingerprint = '{fingerprint}'\ntoken = '{token}'\n")
 }
 
-fn apply(servers: &Servers, tables: &[String]) -> Remote {
+pub fn apply(servers: &Servers, tables: &[String]) -> Remote {
     let file = format!("anycast.a.ipv4 = '192.0.2.53'\n{}", tables.concat());
     let edit = Edit::Apply(Description::from_toml(file.as_bytes(), "fleet.toml").unwrap(), Missing::Retire);
     let collector = &servers.collector;
@@ -20,7 +20,7 @@ fn apply(servers: &Servers, tables: &[String]) -> Remote {
     servers.runtime.block_on(Remote::new(&collector.store, &collector.settings.pull)).unwrap()
 }
 
-fn push(servers: &Servers, remote: &Remote) -> Vec<Pushed> {
+pub fn push(servers: &Servers, remote: &Remote) -> Vec<Pushed> {
     servers.runtime.block_on(remote.push(&[], "tester")).unwrap()
 }
 

@@ -1,6 +1,7 @@
 //! A collector, probes and middlewares in this process, on loopback.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -62,6 +63,17 @@ impl Servers {
         let server = Server { url: probe.url(), fingerprint, token, stop: CancellationToken::new() };
         self.runtime.spawn(probe.serve(server.stop.clone()));
         (server, feed)
+    }
+
+    /// The PEM file of a probe's certificate.
+    pub fn certificate(&self, probe: &str) -> PathBuf {
+        self.folder.path().join(probe).join("certificate.pem")
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.folder.path().join(name);
+        std::fs::write(&path, content).unwrap();
+        path
     }
 
     /// One that lists no probes.

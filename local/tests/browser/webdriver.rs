@@ -136,8 +136,9 @@ impl Browser {
         });
     }
 
+    /// Does something that leads to another page, and waits for that page.
     #[track_caller]
-    fn leave(&self, act: impl FnOnce()) {
+    pub fn leave(&self, act: impl FnOnce()) {
         self.evaluate("window.isOld = true");
         act();
         let arrived = "return !window.isOld && document.readyState === 'complete'";
@@ -147,9 +148,28 @@ impl Browser {
     /// Types into the field with this name, in place of what it had.
     #[track_caller]
     pub fn fill(&self, name: &str, text: &str) {
-        let field = self.find(&format!("main [name='{name}']"));
-        self.run(field.clear());
-        self.run(field.send_keys(text));
+        self.enter("main", name, text);
+    }
+
+    /// Types a value into a form's field, chooses it from the field's list, or clicks the box that has it.
+    #[track_caller]
+    pub fn enter(&self, form: &str, name: &str, value: &str) {
+        let selector = format!("{form} [name='{name}']");
+        let field = self.find(&selector);
+        match self.run(field.prop("type")).unwrap_or_default().as_str() {
+            "checkbox" | "radio" => self.click(&format!("{selector}[value='{value}']")),
+            "select-one" => self.run(field.select_by_value(value)),
+            _ => {
+                self.run(field.clear());
+                self.run(field.send_keys(value));
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn choose_files(&self, selector: &str, files: &[&Path]) {
+        let paths = Vec::from_iter(files.iter().map(|path| path.display().to_string()));
+        self.run(self.find(selector).send_keys(&paths.join("\n")));
     }
 
     /// What the elements that match show, or hold if they are fields.

@@ -1,6 +1,7 @@
 //! The real programs, end to end.
 
 mod demo;
+mod demo_folder;
 mod faults;
 mod knot;
 mod mistakes;

@@ -148,7 +148,7 @@ pub async fn load(store: &Storage, import: Import) -> Result<Loaded> {
     let change = |stored| {
         let exchanges = import.join(stored);
         loaded = Loaded::of(&exchanges);
-        exchanges
+        (exchanges, loaded.to_string())
     };
     store.control.change_exchanges(change).await?;
     Ok(loaded)
@@ -156,5 +156,6 @@ pub async fn load(store: &Storage, import: Import) -> Result<Loaded> {
 
 /// Stores exactly these exchanges.
 pub async fn replace(store: &Storage, exchanges: Vec<Exchange>) -> Result<()> {
-    store.control.change_exchanges(|_| exchanges).await
+    let detail = Loaded::of(&exchanges).to_string();
+    store.control.change_exchanges(|_| (exchanges, detail)).await
 }

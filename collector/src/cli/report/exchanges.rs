@@ -60,7 +60,7 @@ pub(in crate::cli) enum Command {
 
 impl Command {
     pub async fn run(self, settings: &Settings) -> anyhow::Result<()> {
-        let store = &crate::cli::open_existing_store(settings).await?;
+        let store = &crate::cli::open_existing_store(settings).await?.by(&command_line_actor());
         let text = match self {
             Self::Load { files } => load(store, read(&files)?).await?,
             Self::Download { url } => {
@@ -71,14 +71,12 @@ impl Command {
             Self::Assign { location, exchanges: names } => {
                 let ids = exchanges::resolve(store, &names).await?;
                 exchanges::assign(store, location.trim(), &ids).await?;
-                record(store, "exchanges_assigned", format!("{}: {ids:?}", location.trim())).await?;
                 describe(&exchanges::presence(store).await?)
             }
             Self::Peers { asns, file, none: _ } => {
                 let text = file.map_or_else(|| Ok(asns.join(" ")), |file| read_text(&file))?;
                 exchanges::set_peers(store, &exchanges::parse_asns(&text)?).await?;
                 let count = store.control.peers().await?.len();
-                record(store, "peers_set", format!("{count} ASN(s)")).await?;
                 format!("There are {count} existing peer(s).\n")
             }
             Self::Show { json: true } => {
@@ -88,10 +86,6 @@ impl Command {
         };
         Ok(crate::cli::print(text)?)
     }
-}
-
-async fn record(store: &Storage, action: &str, detail: String) -> crate::Result<()> {
-    store.control.record_change(&command_line_actor(), action, &detail).await
 }
 
 fn read(files: &[PathBuf]) -> anyhow::Result<Import> {
@@ -108,7 +102,6 @@ fn read(files: &[PathBuf]) -> anyhow::Result<Import> {
 
 async fn load(store: &Storage, import: Import) -> anyhow::Result<String> {
     let loaded = exchanges::load(store, import).await?;
-    record(store, "exchanges_loaded", loaded.to_string()).await?;
     let next = if loaded.memberships == 0 { " Load netixlan too." } else { "" };
     Ok(format!("There are {loaded}.{next}\n"))
 }

@@ -17,6 +17,7 @@ pub use receiver::{ReceiverKind, ReceiverSettings};
 pub use silence::Silence;
 
 use super::Control;
+use super::changes::Subject;
 use super::events::{self, NewEvent};
 use crate::database::envelope::{BlockKind, DamagedBlock};
 use crate::{Result, time};
@@ -138,17 +139,23 @@ impl Control {
         Ok(query.bind(now).fetch_all(&self.database.readers).await?.into_iter().filter_map(silence).collect())
     }
 
-    pub async fn insert_silence(&self, silence: &Silence) -> Result<i64> {
-        let expired = sqlx::query("DELETE FROM silences WHERE expires_at <= ?");
-        expired.bind(silence.created_at.timestamp()).execute(&self.database.writer).await?;
-        let query = sqlx::query("INSERT INTO silences (expires_at, body) VALUES (?, ?)");
+    /// `detail` is for the log.
+    pub async fn insert_silence(&self, silence: &Silence, detail: String) -> Result<i64> {
+        let mut change = self.begin_change(Subject::Silences).await?;
+        let expired = sqlx::query("DELETE FROM silences WHERE expires_at <= $1");
+        expired.bind(silence.created_at.timestamp()).execute(change.connection()).await?;
+        let query =
+            sqlx::query_scalar("INSERT INTO silences (expires_at, body) VALUES ($1, $2) RETURNING id");
         let query = query.bind(silence.expires_at.timestamp()).bind(to_json(silence)?);
-        Ok(query.execute(&self.database.writer).await?.last_insert_rowid())
+        let id = query.fetch_one(change.connection()).await?;
+        change.commit("silence_added", [detail]).await.map(|()| id)
     }
 
-    pub async fn delete_silence(&self, id: i64) -> Result<Option<Silence>> {
-        let query = sqlx::query_as("DELETE FROM silences WHERE id = ? RETURNING id, body").bind(id);
-        Ok(query.fetch_all(&self.database.writer).await?.pop().and_then(silence))
+    pub async fn delete_silence(&self, id: i64, detail: fn(&Silence) -> String) -> Result<Option<Silence>> {
+        let mut change = self.begin_change(Subject::Silences).await?;
+        let query = sqlx::query_as("DELETE FROM silences WHERE id = $1 RETURNING id, body").bind(id);
+        let ended = query.fetch_all(change.connection()).await?.pop().and_then(silence);
+        change.commit("silence_ended", ended.as_ref().map(detail)).await.map(|()| ended)
     }
 }
 

@@ -5,6 +5,7 @@ use sqlx::{Row, SqliteConnection};
 use super::{Alert, ReceiverSettings, readable, to_json};
 use crate::Result;
 use crate::control::Control;
+use crate::control::changes::Subject;
 
 /// How far an alert has been announced, to whatever receivers there were. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
@@ -64,18 +65,24 @@ impl Control {
         receivers.collect()
     }
 
-    pub async fn save_receiver(&self, name: &str, settings: &ReceiverSettings) -> Result<()> {
-        let mut transaction = self.database.write().await?;
-        self.forget_former_target(&mut transaction, name, settings).await?;
+    /// `detail` is for the log.
+    pub async fn save_receiver(
+        &self,
+        name: &str,
+        settings: &ReceiverSettings,
+        detail: Option<String>,
+    ) -> Result<()> {
+        let mut change = self.begin_change(Subject::Receivers).await?;
+        self.forget_former_target(change.connection(), name, settings).await?;
         let sql = "INSERT INTO receivers (name, min_severity, settings) VALUES (?1, ?2, ?3)
                    ON CONFLICT DO UPDATE SET min_severity = ?2, settings = ?3, revision = revision + 1,
                    delivered_at = NULL, error = NULL, failures = 0, retry_at = 0";
         let query = sqlx::query(sql).bind(name).bind(settings.min_severity as u8);
         query
             .bind(self.database.vault.seal(&vault_context(name), settings)?)
-            .execute(&mut *transaction)
+            .execute(change.connection())
             .await?;
-        Ok(transaction.commit().await?)
+        change.commit("receiver_saved", detail).await
     }
 
     /// Whoever is behind a new URL has not heard what was delivered to the old one. What is still queued
@@ -106,7 +113,9 @@ impl Control {
 
     pub async fn delete_receiver(&self, name: &str) -> Result<bool> {
         let query = sqlx::query("DELETE FROM receivers WHERE name = ?").bind(name);
-        Ok(query.execute(&self.database.writer).await?.rows_affected() > 0)
+        let mut change = self.begin_change(Subject::Receivers).await?;
+        let existed = query.execute(change.connection()).await?.rows_affected() > 0;
+        change.commit("receiver_removed", existed.then_some(name)).await.map(|()| existed)
     }
 
     pub async fn note_delivery(&self, receiver: i64, now: i64) -> Result<()> {

@@ -9,6 +9,7 @@ use sqlx::SqliteConnection;
 use super::{Fleet, Plan, SECRETS_CONTEXT};
 use crate::Result;
 use crate::control::Control;
+use crate::control::changes::Subject;
 
 const PLAN_CONTEXT: &str = "location plan";
 
@@ -20,24 +21,27 @@ impl Control {
         self.read_fleet(&mut *self.database.readers.begin().await?).await
     }
 
-    /// Saves all that `edit` changes or, if it fails, nothing. Gives the fleet before and after.
-    pub async fn edit_fleet(&self, edit: impl FnOnce(&mut Fleet) -> Result<()>) -> Result<[Fleet; 2]> {
-        let mut transaction = self.database.write().await?;
-        let old = self.read_fleet(&mut transaction).await?;
+    /// Saves all that `edit` changes or, if it fails, nothing. It gives the details for the log.
+    pub async fn edit_fleet(
+        &self,
+        action: &str,
+        edit: impl FnOnce(&mut Fleet) -> Result<Vec<String>>,
+    ) -> Result<()> {
+        let mut change = self.begin_change(Subject::Fleet).await?;
+        let old = self.read_fleet(change.connection()).await?;
         let mut new = old.clone();
-        edit(&mut new)?;
+        let details = edit(&mut new)?;
         if new.anycasts != old.anycasts {
-            write_anycasts(&mut transaction, &new).await?;
+            write_anycasts(change.connection(), &new).await?;
         }
         for id in old.locations.values().filter_map(|plan| plan.id).filter(|&id| new.by_id(id).is_none()) {
-            self.retire(&mut transaction, id).await?;
+            self.retire(change.connection(), id).await?;
         }
         for (name, plan) in new.locations.iter().filter(|(name, plan)| old.locations.get(*name) != Some(plan))
         {
-            self.write_plan(&mut transaction, name, plan).await?;
+            self.write_plan(change.connection(), name, plan).await?;
         }
-        transaction.commit().await?;
-        Ok([old, new])
+        change.commit(action, details).await
     }
 
     async fn read_fleet(&self, connection: &mut SqliteConnection) -> Result<Fleet> {
@@ -96,12 +100,19 @@ impl Control {
         Ok(serde_json::from_str(&text).context("the record of pushed tokens is unreadable")?)
     }
 
-    pub async fn save_pushed_tokens(&self, location: u16, digests: &BTreeMap<String, String>) -> Result<()> {
-        let text = serde_json::to_string(digests).map_err(anyhow::Error::from)?;
-        let query =
-            sqlx::query("UPDATE locations SET pushed_tokens = ? WHERE id = ?").bind(text).bind(location);
-        query.execute(&self.database.writer).await?;
-        Ok(())
+    /// Logs what a push changed at a location and, if its middleware has the wanted list, notes the tokens.
+    pub async fn note_push(
+        &self,
+        tokens: Option<(u16, BTreeMap<String, String>)>,
+        details: Vec<String>,
+    ) -> Result<()> {
+        let mut work = self.begin_work().await?;
+        if let Some((location, digests)) = tokens {
+            let text = serde_json::to_string(&digests).map_err(anyhow::Error::from)?;
+            let query = sqlx::query("UPDATE locations SET pushed_tokens = $1 WHERE id = $2");
+            query.bind(text).bind(i64::from(location)).execute(work.connection()).await?;
+        }
+        work.commit("pushed", details).await
     }
 }
 

@@ -11,7 +11,8 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::access::{self, Role};
-use crate::control::accounts::{Change, Token, User};
+use crate::control::accounts::{Token, User};
+use crate::control::changes::Change;
 use crate::web::api::{Rows, page_size};
 use crate::web::{Admin, App, Json, Page, Parameters, Viewer};
 use crate::{Collector, Result};
@@ -64,13 +65,12 @@ struct UserOutcome {
     responses((status = 200, description = "The user is as given", body = UserOutcome))
 )]
 async fn put_user(
-    State(collector): State<Arc<Collector>>,
     admin: Admin,
     Path(name): Path<String>,
     Json(update): Json<UserUpdate>,
 ) -> Result<Json<UserOutcome>> {
     let changed =
-        access::put_user(&collector.store, &admin.name, &name, update.role, update.password.as_ref()).await?;
+        access::put_user(&admin.store, &admin.name, &name, update.role, update.password.as_ref()).await?;
     Ok(Json(UserOutcome { changed }))
 }
 
@@ -79,12 +79,8 @@ async fn put_user(
     delete, path = "/api/v1/users/{name}", tag = "access", params(("name" = String, Path)),
     responses((status = 204, description = "Removed"))
 )]
-async fn remove_user(
-    State(collector): State<Arc<Collector>>,
-    admin: Admin,
-    Path(name): Path<String>,
-) -> Result<StatusCode> {
-    access::remove_user(&collector.store, &admin.name, &name).await.map(|()| StatusCode::NO_CONTENT)
+async fn remove_user(admin: Admin, Path(name): Path<String>) -> Result<StatusCode> {
+    access::remove_user(&admin.store, &admin.name, &name).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// The API tokens without their secrets, for administrators
@@ -95,9 +91,9 @@ async fn list_tokens(State(collector): State<Arc<Collector>>, _: Admin) -> Resul
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct NewToken {
-    pub name: String,
-    pub role: Role,
+struct NewToken {
+    name: String,
+    role: Role,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -112,12 +108,8 @@ struct CreatedToken {
     post, path = "/api/v1/tokens", tag = "access", request_body = NewToken,
     responses((status = 201, description = "The secret", body = CreatedToken))
 )]
-async fn create_token(
-    State(collector): State<Arc<Collector>>,
-    admin: Admin,
-    Json(new): Json<NewToken>,
-) -> Result<(StatusCode, Json<CreatedToken>)> {
-    let token = access::create_token(&collector.store, &admin.name, &new.name, new.role).await?;
+async fn create_token(admin: Admin, Json(new): Json<NewToken>) -> Result<(StatusCode, Json<CreatedToken>)> {
+    let token = access::create_token(&admin.store, &admin.name, &new.name, new.role).await?;
     Ok((StatusCode::CREATED, Json(CreatedToken { token })))
 }
 
@@ -126,12 +118,8 @@ async fn create_token(
     delete, path = "/api/v1/tokens/{name}", tag = "access", params(("name" = String, Path)),
     responses((status = 204, description = "Revoked"))
 )]
-async fn revoke_token(
-    State(collector): State<Arc<Collector>>,
-    admin: Admin,
-    Path(name): Path<String>,
-) -> Result<StatusCode> {
-    access::revoke_token(&collector.store, &admin.name, &name).await.map(|()| StatusCode::NO_CONTENT)
+async fn revoke_token(admin: Admin, Path(name): Path<String>) -> Result<StatusCode> {
+    access::revoke_token(&admin.store, &admin.name, &name).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize, IntoParams)]

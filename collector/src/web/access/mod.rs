@@ -8,10 +8,11 @@ mod users;
 
 use askama::Template;
 use axum::Router;
+use axum::response::Redirect;
 use axum::routing::{get, post};
 
 pub(super) use self::api::routes as api;
-use super::{App, Cell, Page, Tone};
+use super::{App, Cell, Form, Page, Tone};
 use crate::access::Role;
 use crate::{Error, Result};
 
@@ -21,33 +22,11 @@ pub(super) fn pages() -> Router<App> {
         .route("/sign-out", post(sign_in::sign_out))
         .route("/access", get(users::show).post(users::add))
         .route("/access/user", get(users::show_one).post(users::change))
-        .route("/access/user/remove", post(users::remove))
+        .route("/access/user/remove", get(Redirect::to("/access")).post(users::remove))
         .route("/access/password", get(sign_in::show_password).post(sign_in::change_password))
         .route("/access/tokens", get(tokens::show).post(tokens::create))
-        .route("/access/tokens/revoke", post(tokens::revoke))
+        .route("/access/tokens/revoke", get(Redirect::to("/access/tokens")).post(tokens::revoke))
         .route("/access/changes", get(changes::show))
-}
-
-/// What was wrong with a form, if anything.
-#[derive(Default)]
-struct Mistake {
-    field: String,
-    message: String,
-}
-
-impl Mistake {
-    /// A conflict is laid at `field`. Errors that are not the sender's are passed on.
-    fn of(error: Error, field: &str) -> Result<Self> {
-        match error {
-            Error::Invalid { field, message } => Ok(Self { field, message }),
-            Error::Conflict(message) => Ok(Self { field: field.into(), message }),
-            other => Err(other),
-        }
-    }
-
-    fn at(&self, field: &str) -> Option<&str> {
-        (self.field == field).then_some(&self.message)
-    }
 }
 
 /// A button in a table that takes away what its row names.
@@ -60,9 +39,14 @@ struct RemoveButton<'a> {
     name: &'a str,
 }
 
-#[derive(serde::Deserialize)]
-struct Named {
-    name: String,
+/// The role that a form names.
+fn role(form: &Form) -> Result<Role> {
+    form.word("role")?.ok_or_else(|| Error::invalid("role", "choose one"))
+}
+
+/// As a form names it.
+fn role_word(role: Role) -> &'static str {
+    if role == Role::Administrator { "administrator" } else { "read_only" }
 }
 
 fn role_cell(role: Role) -> Cell {

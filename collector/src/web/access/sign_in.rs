@@ -2,12 +2,10 @@
 
 use askama::Template;
 use axum::extract::State;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::HeaderMap;
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use catchment_protocol::secret::Secret;
-use serde::Deserialize;
 
-use super::Mistake;
 use crate::access::{self, Refusal};
 use crate::web::extract::Peer;
 use crate::web::failure::Failure;
@@ -18,16 +16,23 @@ use crate::{Error, Result};
 #[template(path = "access/sign_in.html")]
 struct SignIn<'a> {
     page: &'a Page,
-    name: &'a str,
+    form: &'a Form,
     error: Option<String>,
     has_users: bool,
     has_link: bool,
 }
 
-#[derive(Deserialize)]
-pub(super) struct Credentials {
-    name: String,
-    password: Secret,
+impl SignIn<'_> {
+    fn ended(&self) -> Option<&str> {
+        match self.page.parameter("ended")? {
+            "form" => Some("Your session has ended, and nothing was saved. Sign in to return to the page."),
+            _ => Some("Your session has ended. Sign in to return to the page."),
+        }
+    }
+}
+
+fn typed(form: &Form, field: &str) -> Secret {
+    form.secret(field).unwrap_or_else(|| "".into())
 }
 
 pub(super) async fn show(State(app): State<App>, page: Page, Peer(peer): Peer) -> Result<Response> {
@@ -44,10 +49,10 @@ pub(super) async fn sign_in(
     State(app): State<App>,
     page: Page,
     Peer(peer): Peer,
-    Form(given): Form<Credentials>,
+    given: Form,
 ) -> Result<Response> {
-    let cookie = app.gate.sign_in(&given.name, &given.password, peer).await;
-    enter(&app, &page, &given.name, cookie, "wrong name or password").await
+    let cookie = app.gate.sign_in(&given.text("name"), &typed(&given, "password"), peer).await;
+    enter(&app, &page, &given.text("name"), cookie, "wrong name or password").await
 }
 
 async fn enter(
@@ -78,7 +83,8 @@ fn is_own_path(next: &str) -> bool {
 
 async fn form(app: &App, page: &Page, name: &str, error: Option<String>) -> Result<Response> {
     let has_users = !app.collector.store.control.users().await?.is_empty();
-    page.render(&SignIn { page, name, error, has_users, has_link: !app.site.administrator_tokens.is_empty() })
+    let form = &Form::prefilled([("name", name)]);
+    page.render(&SignIn { page, form, error, has_users, has_link: !app.site.administrator_tokens.is_empty() })
 }
 
 pub(super) async fn sign_out(State(app): State<App>, headers: HeaderMap) -> Result<Response> {
@@ -91,17 +97,11 @@ pub(super) async fn sign_out(State(app): State<App>, headers: HeaderMap) -> Resu
 struct OwnPassword<'a> {
     page: &'a Page,
     viewer: &'a Viewer,
-    mistake: Mistake,
-}
-
-#[derive(Deserialize)]
-pub(super) struct NewPassword {
-    current: Secret,
-    password: Secret,
+    form: &'a Form,
 }
 
 pub(super) async fn show_password(page: Page, viewer: Viewer) -> Result<Response> {
-    page.render(&OwnPassword { page: &page, viewer: &viewer, mistake: Mistake::default() })
+    page.render(&OwnPassword { page: &page, viewer: &viewer, form: &Form::default() })
 }
 
 pub(super) async fn change_password(
@@ -109,16 +109,16 @@ pub(super) async fn change_password(
     page: Page,
     viewer: Viewer,
     Peer(peer): Peer,
-    Form(given): Form<NewPassword>,
+    mut form: Form,
 ) -> Result<Response> {
+    let (current, password) = (typed(&form, "current"), typed(&form, "password"));
     let refused =
         |refusal| Error::invalid("current", Failure::refused(refusal, "this is not your password").error);
     let change = async {
-        let proof = app.gate.sign_in(&viewer.name, &given.current, peer).await.map_err(refused)?;
+        let proof = app.gate.sign_in(&viewer.name, &current, peer).await.map_err(refused)?;
         app.gate.sign_out(proof.expose()).await?;
-        access::put_user(&app.collector.store, &viewer.name, &viewer.name, None, Some(&given.password))
-            .await?;
-        app.gate.sign_in(&viewer.name, &given.password, peer).await.map_err(refused)
+        access::put_user(&app.collector.store, &viewer.name, &viewer.name, None, Some(&password)).await?;
+        app.gate.sign_in(&viewer.name, &password, peer).await.map_err(refused)
     };
     match change.await {
         Ok(cookie) => {
@@ -129,8 +129,9 @@ pub(super) async fn change_password(
             Ok((AppendHeaders(app.cookies.set_session(Some(&cookie))), next).into_response())
         }
         Err(error) => {
-            let form = OwnPassword { page: &page, viewer: &viewer, mistake: Mistake::of(error, "password")? };
-            Ok((StatusCode::BAD_REQUEST, page.render(&form)?).into_response())
+            form.refuse(error)?;
+            form.forget("current");
+            form.answer(&page, &OwnPassword { page: &page, viewer: &viewer, form: &form })
         }
     }
 }

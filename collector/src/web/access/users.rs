@@ -4,148 +4,126 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum::extract::State;
-use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
-use catchment_protocol::secret::Secret;
-use serde::Deserialize;
 
-use super::{Mistake, Named, RemoveButton, role_cell};
+use super::{RemoveButton, role, role_cell, role_word};
 use crate::access::{self, Role};
-use crate::storage::Storage;
+use crate::control::Control;
+use crate::control::changes::Subject;
 use crate::web::view::link;
-use crate::web::{Admin, Cell, Form, Page, Parameters, Table, redirect_with_notice};
+use crate::web::{Admin, Cell, Form, Page, Table, redirect_with_notice};
 use crate::{Collector, Error, Result};
+
+const PATH: &str = "/access";
 
 #[derive(Template)]
 #[template(path = "access/users.html")]
 struct Users<'a> {
     page: &'a Page,
     table: Table,
-    name: &'a str,
-    role: Role,
-    mistake: Mistake,
+    form: &'a Form,
 }
 
 #[derive(Template)]
 #[template(path = "access/user.html")]
 struct OneUser<'a> {
     page: &'a Page,
-    name: &'a str,
-    role: Role,
-    mistake: Mistake,
-}
-
-#[derive(Deserialize)]
-pub(super) struct UserForm {
-    name: String,
-    role: Role,
-    password: Secret,
+    form: &'a Form,
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
     if !page.is_administrator() {
         return Ok(Redirect::to("/access/password").into_response());
     }
-    list(&collector.store, &page, None).await
+    list(&collector.store.control, &page, Form::default()).await
 }
 
-async fn list(store: &Storage, page: &Page, refused: Option<(&UserForm, Mistake)>) -> Result<Response> {
-    let users = store.control.users().await?;
+async fn list(control: &Control, page: &Page, mut form: Form) -> Result<Response> {
+    let users = control.users().await?;
     let mut table = page
         .table("users", "Users", &["Name", "Role", "Added (UTC)", "#"])
         .empty("There are no users yet. Add an administrator, to sign in without a link.");
     for user in &users {
+        let remove = RemoveButton { page, action: "/access/user/remove", label: "Remove", name: &user.name };
         table.row([
             Cell::text(&user.name).link(link("/access/user", [("name", &*user.name)])).class("wrap"),
             role_cell(user.role),
             Cell::time(user.created),
-            Cell::markup(&RemoveButton {
-                page,
-                action: "/access/user/remove",
-                label: "Remove",
-                name: &user.name,
-            })?,
+            Cell::markup(&remove)?,
         ]);
     }
-    let role = if users.is_empty() { Role::Administrator } else { Role::ReadOnly };
-    let (name, role, mistake) =
-        refused.map_or(("", role, Mistake::default()), |(form, mistake)| (&form.name, form.role, mistake));
-    page.render(&Users { page, table, name, role, mistake })
+    if users.is_empty() && !form.is_on("role") {
+        form.set("role", role_word(Role::Administrator));
+    }
+    form.answer(page, &Users { page, table, form: &form })
 }
 
-pub(super) async fn add(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    admin: Admin,
-    Form(form): Form<UserForm>,
-) -> Result<Response> {
-    let store = &collector.store;
-    let added = match store.control.account(form.name.trim()).await? {
-        Some(_) => {
+/// Adds a user or changes one, and never the one in place of the other.
+async fn save(admin: &Admin, form: &Form, is_new: bool) -> Result<bool> {
+    let (name, control) = (form.text("name"), &admin.store.control);
+    control.require_unchanged(Subject::Users).await?;
+    match (control.account(&name).await?, is_new) {
+        (Some(_), true) => {
             Err(Error::invalid("name", "this user exists already; choose them in the list to change them"))
         }
-        None => access::put_user(store, &admin.name, &form.name, Some(form.role), Some(&form.password)).await,
-    };
-    match added {
-        Ok(_) => Ok(redirect_with_notice("/access", &format!("{} can now sign in.", form.name.trim()))),
-        Err(error) => {
-            let form = list(store, &page, Some((&form, Mistake::of(error, "role")?))).await?;
-            Ok((StatusCode::BAD_REQUEST, form).into_response())
+        (None, false) => Err(Error::NotFound(format!("there is no user {name} any more"))),
+        _ => {
+            access::put_user(
+                &admin.store,
+                &admin.name,
+                &name,
+                Some(role(form)?),
+                form.secret("password").as_ref(),
+            )
+            .await
         }
     }
 }
 
-pub(super) async fn show_one(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    _: Admin,
-    Parameters(Named { name }): Parameters<Named>,
-) -> Result<Response> {
-    let account = collector
-        .store
-        .control
-        .account(&name)
-        .await?
-        .ok_or_else(|| Error::NotFound(format!("there is no user {name}")))?;
-    page.render(&OneUser {
-        page: &page,
-        name: &account.name,
-        role: account.role,
-        mistake: Mistake::default(),
-    })
+/// A refused password is dropped, so that an empty field means none again.
+fn refuse(form: &mut Form, error: Error) -> Result<()> {
+    form.refuse(error)?;
+    if form.blames("password") {
+        form.forget("password");
+    }
+    Ok(())
 }
 
-pub(super) async fn change(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    admin: Admin,
-    Form(form): Form<UserForm>,
-) -> Result<Response> {
-    let password = Some(&form.password).filter(|password| !password.expose().is_empty());
-    match access::put_user(&collector.store, &admin.name, &form.name, Some(form.role), password).await {
+pub(super) async fn add(page: Page, admin: Admin, mut form: Form) -> Result<Response> {
+    match save(&admin, &form, true).await {
+        Ok(_) => return Ok(redirect_with_notice(PATH, &format!("{} can now sign in.", form.text("name")))),
+        Err(error) => refuse(&mut form, error)?,
+    }
+    list(&admin.store.control, &page, form).await
+}
+
+pub(super) async fn show_one(page: Page, admin: Admin) -> Result<Response> {
+    let (control, name) = (&admin.store.control, page.parameter("name").unwrap_or_default());
+    let version = control.version(Subject::Users).await?;
+    let account =
+        control.account(name).await?.ok_or_else(|| Error::NotFound(format!("there is no user {name}")))?;
+    let form =
+        Form::prefilled([("name", &*account.name), ("role", role_word(account.role))]).showing(version);
+    page.render(&OneUser { page: &page, form: &form })
+}
+
+pub(super) async fn change(page: Page, admin: Admin, mut form: Form) -> Result<Response> {
+    match save(&admin, &form, false).await {
         Ok(changed) => {
-            Ok(redirect_with_notice("/access", if changed { "Saved." } else { "Nothing changed." }))
+            return Ok(redirect_with_notice(PATH, if changed { "Saved." } else { "Nothing changed." }));
         }
-        Err(error) => {
-            let form = OneUser {
-                page: &page,
-                name: &form.name,
-                role: form.role,
-                mistake: Mistake::of(error, "role")?,
-            };
-            Ok((StatusCode::BAD_REQUEST, page.render(&form)?).into_response())
-        }
+        Err(error) => refuse(&mut form, error)?,
     }
+    form.answer(&page, &OneUser { page: &page, form: &form })
 }
 
-pub(super) async fn remove(
-    State(collector): State<Arc<Collector>>,
-    admin: Admin,
-    Form(Named { name }): Form<Named>,
-) -> Result<Response> {
-    access::remove_user(&collector.store, &admin.name, &name).await?;
-    Ok(redirect_with_notice(
-        "/access",
-        &format!("Removed {name}. API tokens that they made work until you revoke them."),
-    ))
+pub(super) async fn remove(mut page: Page, admin: Admin, form: Form) -> Result<Response> {
+    let (name, mut refused) = (form.text("name"), Form::default());
+    let notice = format!("Removed {name}. API tokens that they made work until you revoke them.");
+    match access::remove_user(&admin.store, &admin.name, &name).await {
+        Ok(()) => return Ok(redirect_with_notice(PATH, &notice)),
+        Err(error) => refused.refuse(error)?,
+    }
+    page.path = PATH.into();
+    list(&admin.store.control, &page, refused).await
 }

@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::{changes, fields};
+use super::{path_id, silences};
 use crate::alert::{
     self, Alert, AlertFilter, AlertSettings, Kind, NewSilence, Receiver, ReceiverSettings, Silence, Status,
 };
@@ -109,7 +109,7 @@ async fn list_alerts(
 /// Read one alert
 #[utoipa::path(get, path = "/api/v1/alerts/{id}", tag = "alerts", params(("id" = i64, Path)), responses((status = 200, body = Alert)))]
 async fn get_alert(State(collector): Shared, Path(id): Path<String>) -> Result<Json<Alert>> {
-    alert::get(&collector.store, fields::id(&id, "alert")?).await.map(Json)
+    alert::get(&collector.store, path_id(&id, "alert")?).await.map(Json)
 }
 
 /// Read the rules' settings
@@ -122,12 +122,8 @@ async fn get_alert_rules(State(collector): Shared) -> Result<Json<AlertSettings>
 ///
 /// What is left out gets its default.
 #[utoipa::path(put, path = "/api/v1/alerts/rules", tag = "alerts", request_body = AlertSettings, responses((status = 200, body = AlertSettings)))]
-async fn put_alert_rules(
-    State(collector): Shared,
-    admin: Admin,
-    Json(new): Json<AlertSettings>,
-) -> Result<Json<AlertSettings>> {
-    changes::configure(&collector, &admin, &new).await?;
+async fn put_alert_rules(admin: Admin, Json(new): Json<AlertSettings>) -> Result<Json<AlertSettings>> {
+    alert::configure(&admin.store, &new).await?;
     Ok(Json(new))
 }
 
@@ -144,13 +140,13 @@ async fn add_silence(
     admin: Admin,
     Json(new): Json<NewSilence>,
 ) -> Result<(StatusCode, Json<Silence>)> {
-    Ok((StatusCode::CREATED, Json(changes::add_silence(&collector, &admin, new).await?)))
+    Ok((StatusCode::CREATED, Json(silences::start(&collector, &admin, new).await?)))
 }
 
 /// End a silence
 #[utoipa::path(delete, path = "/api/v1/alerts/silences/{id}", tag = "alerts", params(("id" = i64, Path)), responses((status = 204)))]
 async fn end_silence(State(collector): Shared, admin: Admin, Path(id): Path<String>) -> Result<StatusCode> {
-    changes::end_silence(&collector, &admin, fields::id(&id, "silence")?).await?;
+    silences::stop(&collector, &admin, path_id(&id, "silence")?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -164,22 +160,17 @@ async fn list_receivers(State(collector): Shared) -> Result<Json<ReceiverList>> 
 #[utoipa::path(put, path = "/api/v1/alerts/receivers/{name}", tag = "alerts", params(("name" = String, Path)),
     request_body = ReceiverSettings, responses((status = 200, body = Receiver)))]
 async fn put_receiver(
-    State(collector): Shared,
     admin: Admin,
     Path(name): Path<String>,
     Json(settings): Json<ReceiverSettings>,
 ) -> Result<Json<Receiver>> {
-    changes::put_receiver(&collector, &admin, &name, settings).await.map(Json)
+    alert::put_receiver(&admin.store, &name, settings).await.map(Json)
 }
 
 /// Remove a receiver, and what is queued for it
 #[utoipa::path(delete, path = "/api/v1/alerts/receivers/{name}", tag = "alerts", params(("name" = String, Path)), responses((status = 204)))]
-async fn remove_receiver(
-    State(collector): Shared,
-    admin: Admin,
-    Path(name): Path<String>,
-) -> Result<StatusCode> {
-    changes::remove_receiver(&collector, &admin, &name).await?;
+async fn remove_receiver(admin: Admin, Path(name): Path<String>) -> Result<StatusCode> {
+    alert::remove_receiver(&admin.store, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -6,7 +6,7 @@ use askama::Template;
 use axum::extract::{Path, State};
 use axum::response::Response;
 
-use super::{badge, chart, fields};
+use super::{badge, chart, path_id};
 use crate::alert::{self, Alert, Finding, Kind, Status};
 use crate::web::view::link;
 use crate::web::{Cell, Chart, Page, Table, Tone, format};
@@ -40,7 +40,7 @@ pub(super) async fn show(
     page: Page,
     Path(id): Path<String>,
 ) -> Result<Response> {
-    let alert = alert::get(&collector.store, fields::id(&id, "alert")?).await?;
+    let alert = alert::get(&collector.store, path_id(&id, "alert")?).await?;
     let (from, to) = chart::range(&collector.store, &alert).await?;
     let around = Around(time::rfc3339(from), time::rfc3339(to));
     let places = chart::locations(&alert).into_iter().map(|name| (around.link("location", &name), name));

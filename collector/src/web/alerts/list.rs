@@ -8,9 +8,8 @@ use axum::extract::State;
 use axum::response::Response;
 
 use super::badge;
-use super::fields::Fields;
 use crate::alert::{self, Alert, AlertFilter, Kind, Status};
-use crate::web::{Cell, Page, Table, format};
+use crate::web::{Cell, Form, Page, Table, format};
 use crate::{Collector, Result, time};
 
 const HISTORY_ROWS: usize = 50;
@@ -22,7 +21,7 @@ const CULPRITS: usize = 4;
 #[template(path = "alerts/list.html")]
 struct List<'a> {
     page: &'a Page,
-    fields: &'a Fields,
+    fields: &'a Form,
     locations: Vec<String>,
     firing: Vec<Card>,
     history: Table,
@@ -58,8 +57,8 @@ impl Card {
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
     let store = &collector.store;
-    let fields = Fields::new(page.parameters.clone());
-    let location = fields.given("location").map(String::from);
+    let fields = Form::prefilled(page.pairs());
+    let location = fields.given("location");
     let filter = AlertFilter { kind: fields.word("kind")?, location, ..AlertFilter::default() };
 
     let mut firing =

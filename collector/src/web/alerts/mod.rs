@@ -1,10 +1,8 @@
 //! Alerts: pages and API.
 
 mod api;
-mod changes;
 mod chart;
 mod detail;
-mod fields;
 mod list;
 mod receivers;
 mod rules;
@@ -27,13 +25,21 @@ pub(super) fn pages() -> Router<App> {
         .route("/alerts/silences", get(silences::show).post(silences::add))
         .route("/alerts/silences/{id}/end", post(silences::end))
         .route("/alerts/receivers", get(receivers::show).post(receivers::save))
-        .route("/alerts/receivers/{name}/test", post(receivers::test))
+        .route(
+            "/alerts/receivers/{name}/test",
+            get(axum::response::Redirect::to("/alerts/receivers")).post(receivers::test),
+        )
         .route("/alerts/receivers/{name}/remove", post(receivers::remove))
 }
 
 /// The number beside "Alerts" in the navigation of every page.
 pub(super) fn firing_count(collector: &crate::Collector) -> usize {
     collector.alerts.firing_count()
+}
+
+/// The id in a path, which names nothing unless it is a number.
+fn path_id(text: &str, what: &str) -> crate::Result<i64> {
+    text.parse().map_err(|_| crate::Error::NotFound(format!("there is no {what} {text:?}")))
 }
 
 /// The word and the colour of an alert's badge.

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum::extract::{Path, State};
-use axum::response::Response;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
 
-use super::changes;
-use super::fields::Fields;
 use crate::alert::{self, Receiver, ReceiverKind, ReceiverSettings, Severity};
+use crate::control::changes::Subject;
+use crate::storage::Storage;
 use crate::web::{Admin, Form, Page, format, redirect_with_notice};
 use crate::{Collector, Error, Result};
 
@@ -18,13 +19,18 @@ const PATH: &str = "/alerts/receivers";
 #[template(path = "alerts/receivers.html")]
 struct Receivers<'a> {
     page: &'a Page,
-    fields: &'a Fields,
+    form: &'a Form,
     receivers: Vec<Receiver>,
+    failed_test: Option<String>,
 }
 
 impl Receivers<'_> {
-    fn is_editing(&self) -> bool {
-        self.receivers.iter().any(|receiver| receiver.name == self.fields.text("name"))
+    fn edited(&self) -> Option<&Receiver> {
+        edited(&self.receivers, self.page)
+    }
+
+    fn has_token(&self) -> bool {
+        self.edited().is_some_and(|receiver| receiver.has_token)
     }
 
     fn about(&self, receiver: &Receiver) -> String {
@@ -38,74 +44,81 @@ impl Receivers<'_> {
     }
 }
 
-async fn render(collector: &Collector, page: &Page, fields: &Fields) -> Result<Response> {
-    fields.answer(page, &Receivers { page, fields, receivers: alert::receivers(&collector.store).await? })
+fn edited<'a>(receivers: &'a [Receiver], page: &Page) -> Option<&'a Receiver> {
+    receivers.iter().find(|receiver| Some(receiver.name.as_str()) == page.parameter("edit"))
 }
 
-pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let receivers = alert::receivers(&collector.store).await?;
-    let edited =
-        receivers.into_iter().find(|receiver| Some(receiver.name.as_str()) == page.parameter("edit"));
-    let values = edited.into_iter().flat_map(|receiver| {
+async fn render(store: &Storage, page: &Page, failed_test: Option<String>) -> Result<Response> {
+    let (version, receivers) =
+        (store.control.version(Subject::Receivers).await?, alert::receivers(store).await?);
+    let values = edited(&receivers, page).into_iter().flat_map(|receiver| {
         let alertmanager = receiver.kind == ReceiverKind::Alertmanager;
         [
-            ("name", receiver.name),
+            ("name", receiver.name.clone()),
             ("kind", if alertmanager { "alertmanager" } else { "webhook" }.into()),
             ("min_severity", receiver.min_severity.name().into()),
-            ("fingerprint", receiver.fingerprint.unwrap_or_default()),
+            ("fingerprint", receiver.fingerprint.clone().unwrap_or_default()),
             ("insecure_plain_http", receiver.insecure_plain_http.to_string()),
         ]
     });
-    render(&collector, &page, &Fields::new(values.map(|(name, value)| (name.into(), value)))).await
+    let form = &Form::prefilled(values).showing(version);
+    page.render(&Receivers { page, form, receivers, failed_test })
 }
 
-pub(super) async fn save(
-    State(collector): State<Arc<Collector>>,
-    admin: Admin,
-    page: Page,
-    Form(pairs): Form<Vec<(String, String)>>,
-) -> Result<Response> {
-    let fields = Fields::new(pairs);
-    let saving = async {
-        let settings = ReceiverSettings {
-            kind: fields.word("kind")?.unwrap_or_default(),
-            url: fields.word("url")?,
-            token: fields.word("token")?,
-            fingerprint: fields.word("fingerprint")?,
-            insecure_plain_http: fields.has("insecure_plain_http", "true"),
-            min_severity: fields.word("min_severity")?.unwrap_or_default(),
-        };
-        changes::put_receiver(&collector, &admin, fields.text("name"), settings).await
-    };
-    match saving.await {
-        Ok(receiver) => {
-            Ok(redirect_with_notice(PATH, &format!("Saved {}. Send it a test to be sure.", receiver.name)))
+pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
+    render(&collector.store, &page, None).await
+}
+
+/// Adds a receiver or changes one, and never the one in place of the other.
+async fn put(store: &Storage, form: &Form, edited: Option<&str>) -> Result<Receiver> {
+    store.control.require_unchanged(Subject::Receivers).await?;
+    let name = edited.map_or_else(|| form.text("name"), String::from);
+    match (alert::receivers(store).await?.iter().any(|receiver| receiver.name == name), edited) {
+        (true, None) => {
+            return Err(Error::invalid(
+                "name",
+                "another receiver has that name; choose a new one, or edit that one",
+            ));
         }
-        Err(error) => render(&collector, &page, &fields.with_mistake(error)?).await,
+        (false, Some(_)) => return Err(Error::NotFound(format!("there is no receiver {name} any more"))),
+        _ => {}
     }
+    let settings = ReceiverSettings {
+        kind: form.word("kind")?.unwrap_or_default(),
+        url: form.secret("url"),
+        token: form.secret("token"),
+        fingerprint: form.word("fingerprint")?,
+        insecure_plain_http: form.has("insecure_plain_http", "true"),
+        min_severity: form.word("min_severity")?.unwrap_or_default(),
+    };
+    alert::put_receiver(store, &name, settings).await
 }
 
-pub(super) async fn test(
-    State(collector): State<Arc<Collector>>,
-    _: Admin,
-    mut page: Page,
-    Path(name): Path<String>,
-) -> Result<Response> {
-    match alert::test_receiver(&collector.store, &name).await {
+pub(super) async fn save(admin: Admin, page: Page, mut form: Form) -> Result<Response> {
+    // The path of a webhook's URL is often its password.
+    form.conceal("url");
+    match put(&admin.store, &form, page.parameter("edit")).await {
+        Ok(Receiver { name, .. }) => {
+            return Ok(redirect_with_notice(PATH, &format!("Saved {name}. Send it a test to be sure.")));
+        }
+        Err(error) => form.refuse(error)?,
+    }
+    let receivers = alert::receivers(&admin.store).await?;
+    form.answer(&page, &Receivers { page: &page, form: &form, receivers, failed_test: None })
+}
+
+pub(super) async fn test(admin: Admin, mut page: Page, Path(name): Path<String>) -> Result<Response> {
+    match alert::test_receiver(&admin.store, &name).await {
         Ok(()) => Ok(redirect_with_notice(PATH, &format!("The test reached {name}."))),
-        Err(Error::Conflict(why)) => {
+        Err(Error::Conflict(why) | Error::NotFound(why)) => {
             page.path = PATH.into();
-            render(&collector, &page, &Fields::default().with_mistake(Error::invalid("Test", why))?).await
+            Ok((StatusCode::BAD_REQUEST, render(&admin.store, &page, Some(why)).await?).into_response())
         }
         Err(error) => Err(error),
     }
 }
 
-pub(super) async fn remove(
-    State(collector): State<Arc<Collector>>,
-    admin: Admin,
-    Path(name): Path<String>,
-) -> Result<Response> {
-    changes::remove_receiver(&collector, &admin, &name).await?;
+pub(super) async fn remove(admin: Admin, Path(name): Path<String>) -> Result<Response> {
+    alert::remove_receiver(&admin.store, &name).await?;
     Ok(redirect_with_notice(PATH, &format!("Removed {name}.")))
 }

@@ -7,9 +7,8 @@ use axum::extract::State;
 use axum::response::Response;
 use serde_json::{Map, Number};
 
-use super::changes;
-use super::fields::Fields;
 use crate::alert::{self, AlertSettings, Kind, THRESHOLDS};
+use crate::control::changes::Subject;
 use crate::web::{Admin, Form, Page, redirect_with_notice};
 use crate::{Collector, Error, Result};
 
@@ -19,7 +18,7 @@ const PATH: &str = "/alerts/rules";
 #[template(path = "alerts/rules.html")]
 struct Rules<'a> {
     page: &'a Page,
-    fields: &'a Fields,
+    form: &'a Form,
 }
 
 struct Input {
@@ -50,47 +49,34 @@ impl Rules<'_> {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
+    let version = collector.store.control.version(Subject::Rules).await?;
     let settings = alert::settings(&collector.store).await?;
-    let on = Kind::ALL
-        .into_iter()
-        .filter(|&kind| settings.is_on(kind))
-        .map(|kind| ("on".into(), kind.name().into()));
-    let values = THRESHOLDS.iter().map(|each| (each.name.into(), (each.read)(&settings).to_string()));
-    let fields = Fields::new(on.chain(values));
-    fields.answer(&page, &Rules { page: &page, fields: &fields })
+    let on =
+        Kind::ALL.into_iter().filter(|&kind| settings.is_on(kind)).map(|kind| ("on", kind.name().into()));
+    let values = THRESHOLDS.iter().map(|each| (each.name, (each.read)(&settings).to_string()));
+    page.render(&Rules { page: &page, form: &Form::prefilled(values.chain(on)).showing(version) })
 }
 
 /// An empty field gets its default.
-fn read(fields: &Fields) -> Result<AlertSettings> {
+fn read(form: &Form) -> Result<AlertSettings> {
     let mut values = Map::new();
     for name in THRESHOLDS.iter().map(|each| each.name) {
-        let Some(text) = fields.given(name) else { continue };
+        let Some(text) = form.given(name) else { continue };
         let whole = text.parse::<u64>().ok().map(Number::from);
         let number = whole.or_else(|| Number::from_f64(text.parse().ok()?));
         values.insert(name.into(), number.ok_or_else(|| Error::invalid(name, "must be a number"))?.into());
     }
     let mut settings: AlertSettings = serde_path_to_error::deserialize(serde_json::Value::from(values))
         .map_err(|error| Error::invalid(error.path().to_string(), "must be a whole number in its range"))?;
-    settings.disabled = Kind::ALL.into_iter().filter(|kind| !fields.has("on", kind.name())).collect();
+    settings.disabled = Kind::ALL.into_iter().filter(|kind| !form.has("on", kind.name())).collect();
     Ok(settings)
 }
 
-pub(super) async fn save(
-    State(collector): State<Arc<Collector>>,
-    admin: Admin,
-    page: Page,
-    Form(pairs): Form<Vec<(String, String)>>,
-) -> Result<Response> {
-    let fields = Fields::new(pairs);
-    let saving = async {
-        let settings = if fields.has("reset", "all") { AlertSettings::default() } else { read(&fields)? };
-        changes::configure(&collector, &admin, &settings).await
-    };
-    match saving.await {
-        Ok(()) => Ok(redirect_with_notice(PATH, "Saved. The rules apply from the next minute.")),
-        Err(error) => {
-            let fields = fields.with_mistake(error)?;
-            fields.answer(&page, &Rules { page: &page, fields: &fields })
-        }
+pub(super) async fn save(admin: Admin, page: Page, mut form: Form) -> Result<Response> {
+    let settings = if form.has("reset", "all") { Ok(AlertSettings::default()) } else { read(&form) };
+    match async { alert::configure(&admin.store, &settings?).await }.await {
+        Ok(()) => return Ok(redirect_with_notice(PATH, "Saved. The rules apply from the next minute.")),
+        Err(error) => form.refuse(error)?,
     }
+    form.answer(&page, &Rules { page: &page, form: &form })
 }

@@ -1,9 +1,9 @@
-//! The API for exchanges, each location's exchanges and the existing peers. The page shares its changes.
+//! The API for exchanges, each location's exchanges and the existing peers.
 
 use std::sync::Arc;
 
 use axum::body::Bytes;
-use axum::extract::{Path, State};
+use axum::extract::{Extension, Path, State};
 use catchment_protocol::secret::Secret;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -12,9 +12,18 @@ use utoipa_axum::routes;
 
 use crate::analysis::exchanges::{self, Download, ExchangeName, Import, Loaded, PEERINGDB_URL, Presence};
 use crate::blocking::compute;
-use crate::storage::Storage;
-use crate::web::{Admin, App, Json, Parameters};
+use crate::web::form::{Sent, Upload};
+use crate::web::{Admin, App, BodyLimit, Json, Parameters};
 use crate::{Collector, Result};
+
+/// Of all files together, as they are sent.
+pub(super) const MAX_UPLOAD_BYTES: usize = 256 << 20;
+/// With room for the form around the files, and for 100,000 peers.
+pub(in crate::web) const BODY_LIMITS: &[BodyLimit] = &[
+    (super::exchanges::PATH, MAX_UPLOAD_BYTES + (1 << 20)),
+    ("/api/v1/exchanges", MAX_UPLOAD_BYTES + (1 << 20)),
+    ("/api/v1/presence/peers", 2 << 20),
+];
 
 pub(super) fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
@@ -50,27 +59,28 @@ async fn search_exchanges(
 
 /// Load a file of exchanges
 ///
-/// PeeringDB's `ix` or `netixlan` as JSON, or a CSV of `id,asn,location`; gzipped or not. It must fit
-/// in `limits.request_bytes`; `catchment-collector exchanges load` takes larger ones.
+/// PeeringDB's `ix` or `netixlan` as JSON, or a CSV of `id,asn,location`; gzipped or not, and up to
+/// 256 MiB. Send the parts of one list together, as `multipart/form-data`; if one is bad, nothing changes.
 #[utoipa::path(post, path = "/api/v1/exchanges", tag = "exchanges",
     request_body(content = String, content_type = "application/octet-stream"),
     responses((status = OK, description = "What is stored now", body = Loaded)))]
 async fn load_exchanges(
-    State(collector): State<Arc<Collector>>,
     admin: Admin,
-    file: Bytes,
+    Extension(sent): Extension<Sent>,
+    bytes: Bytes,
 ) -> Result<Json<Loaded>> {
-    let read = async move {
-        let mut import = Import::default();
-        import.add_file("the file", &file[..]).map(|()| import)
-    };
-    load(&collector.store, &admin, compute(read).await?).await.map(Json)
+    let alone = || vec![Upload { file_name: "the file".into(), bytes }];
+    let import = read(if sent.uploads.is_empty() { alone() } else { sent.uploads }).await?;
+    exchanges::load(&admin.store, import).await.map(Json)
 }
 
-pub(super) async fn load(store: &Storage, admin: &Admin, import: Import) -> Result<Loaded> {
-    let loaded = exchanges::load(store, import).await?;
-    admin.record("exchanges_loaded", &loaded.to_string()).await?;
-    Ok(loaded)
+pub(super) async fn read(uploads: Vec<Upload>) -> Result<Import> {
+    compute(async move {
+        let mut import = Import::default();
+        uploads.into_iter().try_for_each(|file| import.add_file(&file.file_name, &file.bytes[..]))?;
+        Ok(import)
+    })
+    .await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -88,13 +98,9 @@ struct ExchangeSource {
 /// It answers when the download is done, which PeeringDB's rate limit stretches to about a minute.
 #[utoipa::path(post, path = "/api/v1/exchanges/download", tag = "exchanges", request_body = ExchangeSource,
     responses((status = OK, description = "What is stored now", body = Loaded)))]
-async fn download_exchanges(
-    State(collector): State<Arc<Collector>>,
-    admin: Admin,
-    Json(source): Json<ExchangeSource>,
-) -> Result<Json<Loaded>> {
+async fn download_exchanges(admin: Admin, Json(source): Json<ExchangeSource>) -> Result<Json<Loaded>> {
     let download = Download::new(source.url.as_deref().unwrap_or(PEERINGDB_URL), source.api_key.as_ref())?;
-    load(&collector.store, &admin, download.run().await?).await.map(Json)
+    exchanges::load(&admin.store, download.run().await?).await.map(Json)
 }
 
 /// Show each location's exchanges and the existing peers
@@ -120,13 +126,8 @@ async fn assign_exchanges(
     Path(location): Path<String>,
     Json(ids): Json<ExchangeIds>,
 ) -> Result<Json<Presence>> {
-    assign(&collector.store, &admin, &location, &ids.exchanges).await?;
+    exchanges::assign(&admin.store, &location, &ids.exchanges).await?;
     exchanges::presence(&collector.store).await.map(Json)
-}
-
-pub(super) async fn assign(store: &Storage, admin: &Admin, location: &str, ids: &[u32]) -> Result<()> {
-    exchanges::assign(store, location, ids).await?;
-    admin.record("exchanges_assigned", &format!("{location}: {ids:?}")).await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -144,11 +145,6 @@ async fn set_peers(
     admin: Admin,
     Json(list): Json<PeerList>,
 ) -> Result<Json<Presence>> {
-    replace_peers(&collector.store, &admin, &list.peers).await?;
+    exchanges::set_peers(&admin.store, &list.peers).await?;
     exchanges::presence(&collector.store).await.map(Json)
-}
-
-pub(super) async fn replace_peers(store: &Storage, admin: &Admin, asns: &[u32]) -> Result<()> {
-    exchanges::set_peers(store, asns).await?;
-    admin.record("peers_set", &format!("{} ASN(s)", asns.len())).await
 }

@@ -24,7 +24,8 @@ use super::{App, Asset, Cell, Figure, asset, format};
 use crate::analysis::Figures;
 use crate::{Error, Result};
 
-pub(super) const ASSETS: &[Asset] = &[asset!("analysis/analysis.css"), asset!("analysis/upload.js")];
+pub(super) const ASSETS: &[Asset] = &[asset!("analysis/analysis.css")];
+pub(super) use exchanges_api::BODY_LIMITS;
 
 pub(super) fn pages() -> Router<App> {
     Router::new()

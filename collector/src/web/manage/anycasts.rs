@@ -6,9 +6,9 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
-use super::form::{Pairs, Typed};
 use super::locations::required;
 use super::save;
+use crate::control::changes::Subject;
 use crate::fleet::{AnycastDescription, Edit, Fleet};
 use crate::web::view::link;
 use crate::web::{Admin, Cell, Form, Page, Table, redirect_with_notice};
@@ -52,11 +52,12 @@ pub(super) async fn list(State(collector): State<Arc<Collector>>, page: Page) ->
 #[template(path = "manage/anycast_form.html")]
 struct AnycastForm<'a> {
     page: &'a Page,
-    form: &'a Typed,
+    form: &'a Form,
     fleet: &'a Fleet,
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page, _: Admin) -> Result<Response> {
+    let version = collector.store.control.version(Subject::Fleet).await?;
     let fleet = collector.store.control.fleet().await?;
     let name = page.parameter("name").unwrap_or_default();
     let known = match fleet.describe_anycasts().remove(name) {
@@ -66,25 +67,24 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page, _:
         known => known.unwrap_or_default(),
     };
     let ticked = fleet.announcers(name).into_iter().map(|location| ("locations", location));
-    let form = Typed::prefilled([("ipv4", known.ipv4), ("ipv6", known.ipv6)].into_iter().chain(ticked));
-    page.render(&AnycastForm { page: &page, form: &form, fleet: &fleet })
+    let form = Form::prefilled([("ipv4", known.ipv4), ("ipv6", known.ipv6)].into_iter().chain(ticked));
+    page.render(&AnycastForm { page: &page, form: &form.showing(version), fleet: &fleet })
 }
 
 pub(super) async fn submit(
     State(collector): State<Arc<Collector>>,
     page: Page,
     admin: Admin,
-    Form(pairs): Form<Pairs>,
+    mut form: Form,
 ) -> Result<Response> {
-    let (mut form, fleet) =
-        (Typed::submitted(pairs, &page, &collector.store)?, collector.store.control.fleet().await?);
+    let fleet = collector.store.control.fleet().await?;
     let name = page.parameter("name").map_or_else(|| form.text("name"), String::from);
     let outcome = if page.parameter("name").is_none() && fleet.anycasts.as_map().contains_key(&name) {
         Err(Error::invalid("name", "another anycast has that name; choose a new one"))
     } else {
         let description = AnycastDescription { ipv4: form.text("ipv4"), ipv6: form.text("ipv6") };
         let locations = Some(form.all("locations").map(String::from).collect());
-        save(&collector, &Edit::PutAnycast { name: name.clone(), description, locations }, &admin.name).await
+        save(&collector, &Edit::PutAnycast { name: name.clone(), description, locations }, &admin).await
     };
     match outcome {
         Ok(_) => Ok(redirect_with_notice(LIST, &format!("Saved {name}. The probes count it once you push."))),
@@ -101,7 +101,7 @@ pub(super) async fn remove(
     admin: Admin,
 ) -> Result<Response> {
     let name = required(&page, "name")?;
-    save(&collector, &Edit::RemoveAnycast(name.into()), &admin.name).await?;
+    save(&collector, &Edit::RemoveAnycast(name.into()), &admin).await?;
     Ok(redirect_with_notice(
         LIST,
         &format!("Removed {name}. Its history stays, and the probes drop it once you push."),

@@ -7,7 +7,7 @@ use axum::extract::State;
 use axum::response::Response;
 use bytesize::ByteSize;
 
-use super::form::{Pairs, Typed};
+use crate::control::changes::Subject;
 use crate::export::{self, ClusterReport, ClusterSettings, ExportStatus, Owner, ProblemKind, SavedSettings};
 use crate::storage::Storage;
 use crate::web::{Admin, Cell, Form, Page, Table, format, redirect_with_notice};
@@ -16,54 +16,19 @@ use crate::{Collector, Error, Result};
 const PATH: &str = "/collection/elasticsearch";
 pub(super) const MAX_SET_ASIDE: u32 = 1_000;
 
-/// The given settings with the stored secrets that they leave out. An empty secret removes it.
-pub(super) async fn with_kept_secrets(
-    store: &Storage,
-    mut given: ClusterSettings,
-) -> Result<ClusterSettings> {
-    let removed = [&mut given.password, &mut given.api_key]
-        .map(|secret| secret.take_if(|secret| secret.expose().is_empty()));
-    if removed.iter().any(Option::is_some) || !given.is_on() {
-        return Ok(given);
-    }
-    let current = export::settings(store).await?.settings;
-    let kept = given.keeping_secrets_of(&current);
-    if current.api_key.is_some() && kept.api_key.is_none() && kept.username.is_none() {
-        let message = "give it again, or remove it: the stored one is not sent to a new URL";
-        return Err(Error::invalid("elasticsearch.api_key", message));
-    }
-    Ok(kept)
-}
-
-pub(super) async fn configure(store: &Storage, new: &ClusterSettings, admin: &Admin) -> Result<()> {
-    let old = export::settings(store).await?.settings;
-    export::configure(store, new).await?;
-    let new = export::settings(store).await?.settings;
-    let [before, after] = [&old, &new].map(|settings| serde_json::json!(settings.without_secrets()));
-    let changed =
-        after.as_object().into_iter().flatten().filter(|(name, value)| before[name.as_str()] != **value);
-    let mut details = Vec::from_iter(changed.map(|(name, value)| format!("{name}: {value}")));
-    if (&old.password, &old.api_key) != (&new.password, &new.api_key) {
-        details.push("credentials".into());
-    }
-    if details.is_empty() { Ok(()) } else { admin.record("export_changed", &details.join("; ")).await }
-}
-
-pub(super) async fn claim_prefix(store: &Storage, admin: &Admin) -> Result<Option<Owner>> {
+pub(super) async fn claim_prefix(store: &Storage) -> Result<Option<Owner>> {
     let settings = export::settings(store).await?.settings;
     if !settings.is_on() {
         return Err(Error::Conflict("no cluster is set; set one first".into()));
     }
-    let previous = export::take_over(store, &settings).await?;
-    admin.record("export_taken_over", &format!("index prefix {}", settings.index_prefix)).await?;
-    Ok(previous)
+    export::take_over(store, &settings).await
 }
 
 #[derive(Template)]
 #[template(path = "manage/cluster.html")]
 struct ClusterPage<'a> {
     page: &'a Page,
-    form: &'a Typed,
+    form: &'a Form,
     saved: SavedSettings<ClusterSettings>,
     status: ExportStatus,
     /// What the cluster in the form said when it was tried.
@@ -98,7 +63,7 @@ impl ClusterPage<'_> {
 async fn render(
     store: &Storage,
     page: &Page,
-    form: &Typed,
+    form: &Form,
     report: Option<ClusterReport>,
 ) -> Result<Response> {
     let mut set_aside = page
@@ -120,14 +85,15 @@ async fn render(
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
+    let version = collector.store.control.version(Subject::Export).await?;
     let known = export::settings(&collector.store).await?.settings.without_secrets();
     let rounded = known.outbox_size.to_string();
     let is_exact = rounded.parse() == Ok(known.outbox_size);
-    let form = Typed::prefilled([
+    let form = Form::prefilled([
         ("urls", known.urls.join("\n")),
         ("username", known.username.unwrap_or_default()),
         ("ca_file", known.ca_file.map(|path| path.display().to_string()).unwrap_or_default()),
-        ("insecure_plain_http", if known.insecure_plain_http { "on" } else { "" }.into()),
+        ("insecure_plain_http", if known.insecure_plain_http { "true" } else { "" }.into()),
         ("index_prefix", known.index_prefix),
         ("retention_days", known.retention_days.to_string()),
         ("shards", known.shards.to_string()),
@@ -136,29 +102,28 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
         ("batch_documents", known.batch_documents.to_string()),
         ("parallel_requests", known.parallel_requests.to_string()),
     ]);
-    render(&collector.store, &page, &form, None).await
+    render(&collector.store, &page, &form.showing(version), None).await
 }
 
-fn describe(form: &Typed) -> Result<ClusterSettings> {
+fn describe(form: &Form) -> Result<ClusterSettings> {
     let usual = ClusterSettings::default();
-    let filled = |field| form.is_on(field).then(|| form.text(field));
-    let outbox_size = filled("outbox_size").map(|text| text.parse()).transpose();
-    let (username, password, api_key) = match filled("username") {
-        _ if form.is_on("no_credentials") => (None, None, Some("".into())),
-        Some(name) if form.secret("password").is_some() || form.secret("api_key").is_none() => {
-            (Some(name), form.secret("password"), None)
+    let outbox_size = form.given("outbox_size").map(|text| text.parse()).transpose();
+    let (username, password, api_key) = if form.is_on("no_credentials") || !form.is_on("urls") {
+        (None, None, Some("".into()))
+    } else {
+        match form.password_or("api_key")? {
+            (_, Some(api_key)) => (None, None, Some(api_key)),
+            (password, None) => (form.given("username"), password, None),
         }
-        _ if form.secret("api_key").is_some() => (None, None, form.secret("api_key")),
-        _ => (None, form.secret("password"), None),
     };
     Ok(ClusterSettings {
         urls: form.text("urls").replace(", ", " ").split_whitespace().map(String::from).collect(),
         username,
         password,
         api_key,
-        ca_file: filled("ca_file").map(Into::into),
+        ca_file: form.given("ca_file").map(Into::into),
         insecure_plain_http: form.is_on("insecure_plain_http"),
-        index_prefix: filled("index_prefix").unwrap_or(usual.index_prefix),
+        index_prefix: form.given("index_prefix").unwrap_or(usual.index_prefix),
         retention_days: form.number("retention_days")?.unwrap_or(usual.retention_days),
         shards: form.number("shards")?.unwrap_or(usual.shards),
         replicas: form.number("replicas")?,
@@ -171,26 +136,20 @@ fn describe(form: &Typed) -> Result<ClusterSettings> {
 }
 
 /// `None` once the settings are saved.
-async fn try_or_save(store: &Storage, form: &Typed, admin: &Admin) -> Result<Option<ClusterReport>> {
+async fn try_or_save(store: &Storage, form: &Form) -> Result<Option<ClusterReport>> {
     if form.text("urls").contains('@') {
         return Err(Error::invalid("urls", "give the user and the password in their own fields"));
     }
-    let settings = with_kept_secrets(store, describe(form)?).await?;
+    let settings = export::with_kept_secrets(store, describe(form)?).await?;
     match (form.is_on("test"), settings.is_on()) {
         (true, true) => export::test(store, &settings).await.map(Some),
         (true, false) => Err(Error::invalid("urls", "give the URL of at least one node")),
-        (false, _) => configure(store, &settings, admin).await.map(|()| None),
+        (false, _) => export::configure(store, &settings).await.map(|()| None),
     }
 }
 
-pub(super) async fn submit(
-    State(collector): State<Arc<Collector>>,
-    page: Page,
-    admin: Admin,
-    Form(pairs): Form<Pairs>,
-) -> Result<Response> {
-    let mut form = Typed::submitted(pairs, &page, &collector.store)?;
-    let report = match try_or_save(&collector.store, &form, &admin).await {
+pub(super) async fn submit(page: Page, admin: Admin, mut form: Form) -> Result<Response> {
+    let report = match try_or_save(&admin.store, &form).await {
         Ok(None) if form.is_on("urls") => {
             return Ok(redirect_with_notice(PATH, "Saved. New windows go to this cluster."));
         }
@@ -201,10 +160,10 @@ pub(super) async fn submit(
         }
         Err(error) => form.refuse(error).map(|()| None)?,
     };
-    render(&collector.store, &page, &form, report).await
+    render(&admin.store, &page, &form, report).await
 }
 
-pub(super) async fn take_over(State(collector): State<Arc<Collector>>, admin: Admin) -> Result<Response> {
-    claim_prefix(&collector.store, &admin).await?;
+pub(super) async fn take_over(admin: Admin) -> Result<Response> {
+    claim_prefix(&admin.store).await?;
     Ok(redirect_with_notice(PATH, "This collector now owns the index prefix."))
 }

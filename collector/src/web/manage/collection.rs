@@ -9,9 +9,9 @@ use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::form::{Pairs, Typed};
 use super::upkeep::StoredTraffic;
 use super::{counted, locations, remote, state};
+use crate::control::changes::Subject;
 use crate::enrich::DatabaseStatus;
 use crate::export::{self, ClusterReport, ExportStatus};
 use crate::fleet::LocationTest;
@@ -34,25 +34,14 @@ pub(super) async fn change_schedule(
     change: ScheduleChange,
     admin: &Admin,
 ) -> Result<Schedule> {
-    let old = collector.store.control.schedule().await?;
-    let new = Schedule {
+    let edit = |old: Schedule| Schedule {
         running: change.running.unwrap_or(old.running),
         frequency_s: change.frequency_s.unwrap_or(old.frequency_s),
         timeout_s: change.timeout_s.unwrap_or(old.timeout_s),
         retries: change.retries.unwrap_or(old.retries),
     };
-    collector.store.control.save_schedule(&new).await?;
+    let new = admin.store.control.change_schedule(edit).await?;
     collector.puller.reload();
-    let action = match (old.running, new.running) {
-        (false, true) => "collection_started",
-        (true, false) => "collection_stopped",
-        _ => "schedule_changed",
-    };
-    if new != old {
-        let detail =
-            format!("every {} s, timeout {} s, retries {}", new.frequency_s, new.timeout_s, new.retries);
-        admin.record(action, &detail).await?;
-    }
     Ok(new)
 }
 
@@ -91,7 +80,7 @@ pub(super) async fn run_test(collector: &Collector) -> Result<CollectionTest> {
 #[template(path = "manage/collection.html")]
 struct Overview<'a> {
     page: &'a Page,
-    form: &'a Typed,
+    form: &'a Form,
     running: bool,
     locations: usize,
     troubled: usize,
@@ -122,20 +111,19 @@ impl Overview<'_> {
     }
 }
 
-async fn overview(collector: &Collector, page: &Page, form: &Typed) -> Result<Response> {
+async fn overview(collector: &Collector, page: &Page, form: &Form) -> Result<Response> {
     let store = &collector.store;
-    let (fleet, running, statuses) =
-        (store.control.fleet().await?, store.control.schedule().await?.running, collector.puller.status());
-    let tones = fleet.locations.values().map(|plan| {
-        state::State::of_location(plan, statuses.iter().find(|status| Some(status.id) == plan.id), running)
-            .tone
-    });
+    let (fleet, live) = (store.control.fleet().await?, state::Live::read(collector).await?);
+    let mut troubled = 0;
+    for (name, plan) in &fleet.locations {
+        troubled += usize::from(live.location(name, plan).await?.state().tone >= Tone::Warning);
+    }
     let overview = Overview {
         page,
         form,
-        running,
+        running: live.running,
         locations: fleet.locations.len(),
-        troubled: tones.filter(|tone| *tone >= Tone::Warning).count(),
+        troubled,
         export: export::status(store).await?,
         databases: collector.databases.status(),
         used: ByteSize::b(store.database.used_bytes().await?),
@@ -146,19 +134,19 @@ async fn overview(collector: &Collector, page: &Page, form: &Typed) -> Result<Re
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
+    let version = collector.store.control.version(Subject::Schedule).await?;
     let Schedule { frequency_s, timeout_s, retries, .. } = collector.store.control.schedule().await?;
     let values = [("frequency_s", frequency_s), ("timeout_s", timeout_s), ("retries", retries)];
-    overview(&collector, &page, &Typed::prefilled(values.map(|(name, value)| (name, value.to_string()))))
-        .await
+    let form = Form::prefilled(values.map(|(name, value)| (name, value.to_string())));
+    overview(&collector, &page, &form.showing(version)).await
 }
 
 pub(super) async fn submit(
     State(collector): State<Arc<Collector>>,
     page: Page,
     admin: Admin,
-    Form(pairs): Form<Pairs>,
+    mut form: Form,
 ) -> Result<Response> {
-    let mut form = Typed::submitted(pairs, &page, &collector.store)?;
     let change = async {
         let (frequency_s, timeout_s) = (form.number("frequency_s")?, form.number("timeout_s")?);
         let change =
@@ -177,8 +165,11 @@ pub(super) async fn submit(
 pub(super) async fn start_or_stop(
     State(collector): State<Arc<Collector>>,
     admin: Admin,
-    Form(change): Form<ScheduleChange>,
+    form: Form,
 ) -> Result<Response> {
+    let running =
+        form.text("running").parse().map_err(|_| Error::invalid("running", "must be true or false"))?;
+    let change = ScheduleChange { running: Some(running), ..ScheduleChange::default() };
     let running = change_schedule(&collector, change, &admin).await?.running;
     Ok(redirect_with_notice(
         "/collection",

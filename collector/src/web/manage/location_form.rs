@@ -7,8 +7,8 @@ use axum::extract::State;
 use axum::response::Response;
 use catchment_protocol::secret::Secret;
 
-use super::form::{Pairs, Typed};
 use super::{locations, remote, save};
+use crate::control::changes::Subject;
 use crate::fleet::{Edit, Fleet, Kind, LocationDescription, Plan, ProbeDescription, Remote, Trial};
 use crate::web::{Admin, Form, Page, redirect_with_notice};
 use crate::{Collector, Error, Result};
@@ -17,7 +17,7 @@ use crate::{Collector, Error, Result};
 #[template(path = "manage/location_form.html")]
 struct LocationForm<'a> {
     page: &'a Page,
-    form: &'a Typed,
+    form: &'a Form,
     fleet: &'a Fleet,
     /// `None` for a new location.
     stored: Option<&'a Plan>,
@@ -52,8 +52,9 @@ impl LocationForm<'_> {
         if needed { all } else { Vec::new() }
     }
 
-    fn uses_any(&self, fields: &str) -> bool {
-        fields.split(' ').any(|field| self.form.is_on(field) || self.form.blames(field))
+    fn uses_rare_fields(&self) -> bool {
+        let fields = ["user", "password", "ca_file", "insecure_plain_http", "no_credentials"];
+        fields.iter().any(|field| self.form.is_on(field) || self.form.blames(field))
     }
 }
 
@@ -62,6 +63,7 @@ fn token_field(probe: &str) -> String {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page, _: Admin) -> Result<Response> {
+    let version = collector.store.control.version(Subject::Fleet).await?;
     let fleet = collector.store.control.fleet().await?;
     let stored = page.parameter("name").map(|name| fleet.location(name)).transpose()?;
     let known = stored.map(Plan::describe).unwrap_or_default();
@@ -74,13 +76,14 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page, _:
         ("port", known.port.map(|port| port.to_string()).unwrap_or_default()),
         ("fingerprint", known.fingerprint.replace(", ", "\n")),
         ("ca_file", known.ca_file),
-        ("insecure_plain_http", if known.insecure_plain_http { "on" } else { "" }.into()),
+        ("insecure_plain_http", if known.insecure_plain_http { "true" } else { "" }.into()),
         ("user", known.user.unwrap_or_default()),
         ("announces", if known.anycasts.is_some() { "some" } else { "all" }.into()),
     ];
     let announced =
         fleet.anycasts.as_map().keys().filter(|name| stored.is_none_or(|plan| plan.announces(name)));
-    let form = Typed::prefilled(values.into_iter().chain(announced.map(|name| ("anycasts", name.clone()))));
+    let form = Form::prefilled(values.into_iter().chain(announced.map(|name| ("anycasts", name.clone()))));
+    let form = if stored.is_some() { form.showing(version) } else { form };
     page.render(&LocationForm { page: &page, form: &form, fleet: &fleet, stored, trial: None })
 }
 
@@ -88,15 +91,14 @@ pub(super) async fn submit(
     State(collector): State<Arc<Collector>>,
     page: Page,
     admin: Admin,
-    Form(pairs): Form<Pairs>,
+    mut form: Form,
 ) -> Result<Response> {
-    let mut form = Typed::submitted(pairs, &page, &collector.store)?;
     if form.is_on("confirmed") {
         form.set("fingerprint", form.text("confirmed"));
         form.set("ca_file", String::new());
     }
     let remote = remote(&collector).await?;
-    let stored = page.parameter("name").map(|name| remote.fleet().location(name)).transpose()?;
+    let stored = page.parameter("name").and_then(|name| remote.fleet().locations.get(name));
     let mut trial = None;
     match try_and_save(&collector, &remote, &form, page.parameter("name"), &admin).await {
         Ok(Trial::Reached) => {
@@ -122,10 +124,11 @@ pub(super) async fn submit(
 async fn try_and_save(
     collector: &Collector,
     remote: &Remote,
-    form: &Typed,
+    form: &Form,
     former_name: Option<&str>,
     admin: &Admin,
 ) -> Result<Trial> {
+    admin.store.control.require_unchanged(Subject::Fleet).await?;
     let stored = former_name.and_then(|name| remote.fleet().locations.get(name));
     let (new_name, description) = (form.text("name"), describe(form, stored)?);
     let edit = match former_name {
@@ -135,32 +138,27 @@ async fn try_and_save(
     let mut edited = remote.fleet().clone();
     edited.edit(&edit)?;
     let plan = edited.location(&new_name)?;
-    let is_proven =
-        stored.is_some_and(|stored| (&stored.link, &stored.secrets) == (&plan.link, &plan.secrets));
-    let trial =
-        if is_proven || form.is_on("untested") { Trial::Reached } else { remote.try_location(plan).await };
+    let trial = if form.is_on("untested") { Trial::Reached } else { remote.try_location(plan).await };
     if trial == Trial::Reached {
-        save(collector, &edit, &admin.name).await?;
+        save(collector, &edit, &admin).await?;
     }
     Ok(trial)
 }
 
-fn describe(form: &Typed, stored: Option<&Plan>) -> Result<LocationDescription> {
+fn describe(form: &Form, stored: Option<&Plan>) -> Result<LocationDescription> {
     let probe = |name: &String| {
         (
             name.clone(),
             ProbeDescription { token: form.secret(&token_field(name)), ..ProbeDescription::default() },
         )
     };
-    // The field that can be emptied decides, since a typed secret is held until the form is left.
     let (token, user, password) = if form.is_on("no_credentials") {
         (Some(Secret::new("")), String::new(), None)
-    } else if form.is_on("user") && (form.secret("password").is_some() || form.secret("token").is_none()) {
-        (None, form.text("user"), form.secret("password"))
-    } else if let Some(token) = form.secret("token") {
-        (Some(token), String::new(), None)
     } else {
-        (None, String::new(), form.secret("password"))
+        match form.password_or("token")? {
+            (_, Some(token)) => (Some(token), String::new(), None),
+            (password, None) => (None, form.text("user"), password),
+        }
     };
     Ok(LocationDescription {
         kind: Some(if form.has("kind", "stack") { Kind::Stack } else { Kind::Standalone }),

@@ -7,7 +7,7 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
-use super::state::{self, status_of};
+use super::state::{self, Found, Live};
 use super::{counted, save};
 use crate::fleet::{Address, Edit, Fleet, Kind, Plan};
 use crate::pull::LocationStatus;
@@ -45,13 +45,12 @@ struct List<'a> {
 }
 
 pub(super) async fn list(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let (fleet, running) =
-        (collector.store.control.fleet().await?, collector.store.control.schedule().await?.running);
-    let statuses = collector.puller.status();
+    let (fleet, live) = (collector.store.control.fleet().await?, Live::read(&collector).await?);
     let columns = ["Location", "State", "Kind", "Address", "Anycasts", "Last pull"];
     let mut table = page.table("locations", "Locations", &columns);
     for (name, plan) in &fleet.locations {
-        let status = statuses.iter().find(|status| Some(status.id) == plan.id);
+        let found = live.location(name, plan).await?;
+        let status = found.status;
         let probes = if plan.probes.is_empty() {
             status.map_or(0, |status| status.servers.len())
         } else {
@@ -63,7 +62,7 @@ pub(super) async fn list(State(collector): State<Arc<Collector>>, page: Page) ->
         };
         table.row([
             Cell::text(name).link(href(name)),
-            state::State::of_location(plan, status, running).cell(),
+            found.state().cell(),
             kind.class("nowrap"),
             Cell::text(address_text(&plan.address)).class("mono"),
             Cell::text(anycasts_text(&fleet, plan)),
@@ -76,7 +75,7 @@ pub(super) async fn list(State(collector): State<Arc<Collector>>, page: Page) ->
     for name in &fleet.retired {
         retired.row([Cell::text(name).link(link("/", [("location", name.as_str()), ("range", "all")]))]);
     }
-    page.render(&List { page: &page, fleet: &fleet, running, table, retired })
+    page.render(&List { page: &page, fleet: &fleet, running: live.running, table, retired })
 }
 
 #[derive(Template)]
@@ -111,31 +110,24 @@ impl Detail<'_> {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let (fleet, running) =
-        (collector.store.control.fleet().await?, collector.store.control.schedule().await?.running);
+    let (fleet, live) = (collector.store.control.fleet().await?, Live::read(&collector).await?);
     let name = required(&page, "name")?;
     let plan = fleet.location(name)?;
-    let status = status_of(&collector, plan);
+    let found = live.location(name, plan).await?;
     page.render(&Detail {
         page: &page,
         name,
         plan,
-        state: state::State::of_location(plan, status.as_ref(), running),
+        state: found.state(),
         address: address_text(&plan.address),
         anycasts: anycasts_text(&fleet, plan),
-        servers: servers(&page, name, plan, status.as_ref(), running),
-        status: status.unwrap_or_default(),
+        servers: servers(&page, name, plan, &found),
+        status: found.status.cloned().unwrap_or_default(),
     })
 }
 
-fn servers(
-    page: &Page,
-    location: &str,
-    plan: &Plan,
-    status: Option<&LocationStatus>,
-    running: bool,
-) -> Table {
-    let is_stack = plan.link.kind == Kind::Stack;
+fn servers(page: &Page, location: &str, plan: &Plan, found: &Found) -> Table {
+    let (is_stack, status) = (plan.link.kind == Kind::Stack, found.status);
     let columns = ["Probe", "State", "Newest window", "Version", "Address", "Fingerprint", "Token"];
     let mut table = if is_stack {
         page.table("probes", "Probes", &columns)
@@ -152,7 +144,7 @@ fn servers(
         };
         let live = [
             title,
-            state::State::of_server(name, status, running).cell(),
+            found.state_of(name).cell(),
             server.and_then(|server| server.newest_window_end).map_or_else(Cell::none, Cell::ago),
             server.and_then(|server| server.version.clone()).map_or_else(Cell::none, Cell::text),
         ];
@@ -181,6 +173,6 @@ pub(super) async fn retire(
     admin: Admin,
 ) -> Result<Response> {
     let name = required(&page, "name")?;
-    save(&collector, &Edit::RetireLocation(name.into()), &admin.name).await?;
+    save(&collector, &Edit::RetireLocation(name.into()), &admin).await?;
     Ok(redirect_with_notice("/fleet", &format!("Retired {name}. Its history stays.")))
 }

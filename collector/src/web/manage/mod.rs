@@ -6,7 +6,6 @@ mod cluster;
 mod collection;
 mod compare;
 mod file;
-mod form;
 mod location_form;
 mod locations;
 mod probe_form;
@@ -15,13 +14,21 @@ mod upkeep;
 
 use axum::Router;
 use axum::routing::{get, post};
+use catchment_protocol::settings::MAX_TEXT_BYTES;
 
 pub(super) use self::api::api;
-use super::{App, Asset, asset};
+use super::{Admin, App, Asset, BodyLimit, asset};
 use crate::fleet::{self, Difference, Edit, Remote};
 use crate::{Collector, Result};
 
 pub(super) const ASSETS: &[Asset] = &[asset!("manage/manage.css"), asset!("manage/file.js")];
+
+/// A form may write each byte of a fleet file as three.
+pub(super) const BODY_LIMITS: &[BodyLimit] = &[
+    ("/fleet/file", 3 * MAX_TEXT_BYTES + 4_096),
+    ("/api/v1/fleet/file", MAX_TEXT_BYTES),
+    ("/api/v1/fleet", MAX_TEXT_BYTES),
+];
 
 pub(super) fn pages() -> Router<App> {
     Router::new()
@@ -45,8 +52,8 @@ pub(super) fn pages() -> Router<App> {
 }
 
 /// Saves a change, which the pulls then follow at once.
-async fn save(collector: &Collector, edit: &Edit, actor: &str) -> Result<Vec<Difference>> {
-    let differences = fleet::save(&collector.store, edit, actor).await?;
+async fn save(collector: &Collector, edit: &Edit, admin: &Admin) -> Result<Vec<Difference>> {
+    let differences = fleet::save(&admin.store, edit, &admin.name).await?;
     collector.puller.reload();
     Ok(differences)
 }

@@ -8,9 +8,9 @@ use axum::response::Response;
 use catchment_protocol::secret::Secret;
 use catchment_protocol::tls::Fingerprint;
 
-use super::form::{Pairs, Typed};
 use super::locations::{self, required};
 use super::{remote, save};
+use crate::control::changes::Subject;
 use crate::fleet::{Edit, Fleet, ProbeDescription, ProbePlan, Remote};
 use crate::web::view::link;
 use crate::web::{Admin, Form, Page, redirect_with_notice};
@@ -20,7 +20,7 @@ use crate::{Collector, Error, Result};
 #[template(path = "manage/probe_form.html")]
 struct ProbeForm<'a> {
     page: &'a Page,
-    form: &'a Typed,
+    form: &'a Form,
     location: &'a str,
     stored: Option<&'a ProbePlan>,
     /// What the probe showed, for a person to confirm.
@@ -49,16 +49,18 @@ fn stored<'a>(fleet: &'a Fleet, page: &Page) -> Result<Option<&'a ProbePlan>> {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page, _: Admin) -> Result<Response> {
+    let version = collector.store.control.version(Subject::Fleet).await?;
     let fleet = collector.store.control.fleet().await?;
     let (location, stored) = (required(&page, "location")?, stored(&fleet, &page)?);
     let known = stored.map(ProbePlan::describe).unwrap_or_default();
-    let form = Typed::prefilled([
+    let form = Form::prefilled([
         ("name", page.parameter("name").unwrap_or_default().into()),
         ("url", known.url),
         ("ipv4", known.ipv4),
         ("ipv6", known.ipv6),
         ("fingerprint", known.fingerprint.replace(", ", "\n")),
     ]);
+    let form = if stored.is_some() { form.showing(version) } else { form };
     page.render(&ProbeForm { page: &page, form: &form, location, stored, offered: None })
 }
 
@@ -66,14 +68,13 @@ pub(super) async fn submit(
     State(collector): State<Arc<Collector>>,
     page: Page,
     admin: Admin,
-    Form(pairs): Form<Pairs>,
+    mut form: Form,
 ) -> Result<Response> {
-    let mut form = Typed::submitted(pairs, &page, &collector.store)?;
     if form.is_on("confirmed") {
         form.set("fingerprint", form.text("confirmed"));
     }
     let remote = remote(&collector).await?;
-    let (location, stored) = (required(&page, "location")?, stored(remote.fleet(), &page)?);
+    let (location, stored) = (required(&page, "location")?, stored(remote.fleet(), &page).ok().flatten());
     let description = ProbeDescription {
         url: form.text("url"),
         ipv4: form.text("ipv4"),
@@ -91,13 +92,8 @@ pub(super) async fn submit(
     } else {
         let (name, replaces) = (form.text("name"), page.parameter("name").map(String::from));
         let notice = format!("Saved {name}. Its middleware learns of it when you push.");
-        match save(
-            &collector,
-            &Edit::PutProbe { location: location.into(), replaces, name, description },
-            &admin.name,
-        )
-        .await
-        {
+        let edit = Edit::PutProbe { location: location.into(), replaces, name, description };
+        match save(&collector, &edit, &admin).await {
             Ok(_) => return Ok(redirect_with_notice(&locations::href(location), &notice)),
             Err(error) => form.refuse(error)?,
         }
@@ -118,8 +114,7 @@ pub(super) async fn remove(
     admin: Admin,
 ) -> Result<Response> {
     let (location, name) = (required(&page, "location")?, required(&page, "name")?);
-    save(&collector, &Edit::RemoveProbe { location: location.into(), name: name.into() }, &admin.name)
-        .await?;
+    save(&collector, &Edit::RemoveProbe { location: location.into(), name: name.into() }, &admin).await?;
     let notice = if collector.store.control.fleet().await?.location(location)?.probes.is_empty() {
         format!("Removed {name}. With no probe listed here, a push leaves the middleware's list as it is.")
     } else {

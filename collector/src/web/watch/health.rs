@@ -68,6 +68,11 @@ pub(in crate::web) async fn server_health(
         names.is_empty() || name.is_none_or(|name| names.contains(name))
     };
     let mut servers = assess(counts.rows, &pulled, roster.due);
+    for own in &mut servers {
+        let twin = own.server.as_ref().and_then(|server| roster.twins.problem(&own.location, server));
+        twin.into_iter().for_each(|problem| own.report(Condition::Degraded, problem));
+    }
+    servers.sort_by_key(|server| Reverse(server.condition));
     servers.retain(|own| {
         wanted(&filter.location, Some(&own.location)) && wanted(&filter.server, own.server.as_ref())
     });

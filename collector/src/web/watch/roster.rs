@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::Result;
 use crate::model::{Catalog, Family};
-use crate::pull::{LocationStatus, ServerStatus};
+use crate::pull::{LocationStatus, ServerStatus, Twins};
 use crate::storage::Storage;
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
 use crate::traffic::{Dimension, Question, TallyRow};
@@ -31,6 +31,7 @@ pub(super) fn server_of(row: TallyRow) -> Server {
 pub(in crate::web) struct Roster {
     /// Each location of the fleet with its servers, whether or not it has answered yet.
     pub(super) locations: Vec<LocationStatus>,
+    pub(super) twins: Twins,
     pub(super) is_collecting: bool,
     pub(super) now: i64,
     /// Windows of minutes that start at or after this may still be on their way.
@@ -53,6 +54,7 @@ impl Roster {
         let (now, frequency_s) = (time::now(), i64::from(schedule.frequency_s));
         Ok(Self {
             locations,
+            twins: app.collector.puller.twins(),
             is_collecting: schedule.running,
             now,
             settled: now - MINUTE_S - DELIVERY_S - frequency_s,

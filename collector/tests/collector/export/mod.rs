@@ -9,5 +9,5 @@ mod panels;
 mod proxy;
 mod reaching;
 mod sickness;
-mod target;
+pub mod target;
 mod viewers;

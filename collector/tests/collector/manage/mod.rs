@@ -1,10 +1,14 @@
 //! Setting up the fleet: its file, its secrets, its commands, its API and its forms.
 
 mod api;
+mod bodies;
 mod commands;
 mod edits;
 mod forms;
+mod log;
+mod refusals;
 mod secrets;
+mod stale;
 
 use catchment_collector::fleet::{self, Description, Difference, Edit, Missing};
 use catchment_collector::{Error, Result};
@@ -47,4 +51,9 @@ async fn idle_collector() -> (Fixture, Running) {
 async fn call(running: &Running, method: Method, path: &str, body: Value) -> (u16, Value) {
     let response = running.request(method, &format!("/api/v1{path}")).json(&body).send().await.unwrap();
     (response.status().as_u16(), response.json().await.unwrap())
+}
+
+/// The value of a page's first hidden field of this name.
+fn hidden<'a>(html: &'a str, name: &str) -> &'a str {
+    html.split(&format!("name=\"{name}\" value=\"")).nth(1).unwrap().split('"').next().unwrap()
 }

@@ -10,11 +10,11 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::enrich::DatabaseStatus;
-use crate::export::{self, ClusterReport, ClusterSettings, ExportStatus, Owner, SetAside};
+use crate::export::{self, ClusterReport, ClusterSettings, ExportStatus, Owner, SetAside, with_kept_secrets};
 use crate::pull::Schedule;
 use crate::time::date_time;
 use crate::traffic::Retention;
-use crate::web::manage::cluster::{MAX_SET_ASIDE, claim_prefix, configure, with_kept_secrets};
+use crate::web::manage::cluster::{MAX_SET_ASIDE, claim_prefix};
 use crate::web::manage::collection::{CollectionTest, ScheduleChange, change_schedule, run_test};
 use crate::web::{Admin, App, Json};
 use crate::{Collector, Error, Result};
@@ -127,7 +127,7 @@ async fn put_cluster(
     admin: Admin,
     Json(given): Json<ClusterSettings>,
 ) -> Result<Json<ManagedCluster>> {
-    configure(&collector.store, &with_kept_secrets(&collector.store, given).await?, &admin).await?;
+    export::configure(&admin.store, &with_kept_secrets(&admin.store, given).await?).await?;
     get_cluster(State(collector)).await
 }
 
@@ -153,8 +153,8 @@ struct TakenOver {
 /// Makes this collector the owner of the index prefix. The one that was stops exporting.
 #[utoipa::path(post, path = "/api/v1/collection/elasticsearch/take-over", tag = "collection",
     responses((status = OK, body = TakenOver)))]
-async fn take_over_cluster(State(collector): Shared, admin: Admin) -> Result<Json<TakenOver>> {
-    Ok(Json(TakenOver { previous_owner: claim_prefix(&collector.store, &admin).await? }))
+async fn take_over_cluster(admin: Admin) -> Result<Json<TakenOver>> {
+    Ok(Json(TakenOver { previous_owner: claim_prefix(&admin.store).await? }))
 }
 
 #[derive(Serialize, ToSchema)]

@@ -12,10 +12,11 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{FleetChanges, changes};
+use crate::control::changes::Subject;
 use crate::fleet::{Comparison, Description, Missing, Pushed};
+use crate::web::form::Pairs;
 use crate::web::manage::compare::{push_to_the_end, selected};
 use crate::web::manage::file::apply;
-use crate::web::manage::form::Pairs;
 use crate::web::manage::remote;
 use crate::web::{Admin, App, Json, Parameters};
 use crate::{Collector, Error, Result};
@@ -117,5 +118,7 @@ async fn push_fleet(
     admin: Admin,
     Parameters(pairs): Parameters<Pairs>,
 ) -> Result<Json<Pushes>> {
-    Ok(Json(Pushes { locations: push_to_the_end(&collector, only_locations(&pairs)?, admin).await? }))
+    let remote = remote(&collector).await?;
+    admin.store.control.require_unchanged(Subject::Fleet).await?;
+    Ok(Json(Pushes { locations: push_to_the_end(remote, only_locations(&pairs)?, admin.name).await? }))
 }

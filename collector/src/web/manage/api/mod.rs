@@ -28,5 +28,5 @@ fn changes(differences: Vec<Difference>) -> Json<FleetChanges> {
 }
 
 async fn save(collector: &Collector, edit: Edit, admin: Admin) -> Result<Json<FleetChanges>> {
-    super::save(collector, &edit, &admin.name).await.map(changes)
+    super::save(collector, &edit, &admin).await.map(changes)
 }
