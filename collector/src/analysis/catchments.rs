@@ -58,7 +58,8 @@ pub(crate) async fn noted(
     by: Option<Level>,
 ) -> Result<Noted<Catchments>> {
     let by = by.unwrap_or(Level::Region);
-    let mut noted = Noted::from(matrix(by, &store.traffic.answer(&of_cells(question, by)).await?));
+    let answer = store.traffic.answer(&of_cells(question, by)).await?;
+    let mut noted = Noted { report: matrix(by, &answer), notes: answer.notes };
     let (all, limit) = (noted.report.rows.len(), question.limit);
     if by == Level::Asn && all > limit {
         noted.report.rows.truncate(limit);

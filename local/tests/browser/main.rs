@@ -10,3 +10,4 @@ mod stored;
 mod upkeep;
 mod watching;
 mod webdriver;
+mod withdrawal;

@@ -1,14 +1,14 @@
 //! What only a browser can tell of the pages that show traffic.
 
-use std::process::Command;
-
 use catchment_collector::access::{Role, put_user};
 use catchment_collector::fleet::{self, Description, Edit, Missing};
 use catchment_collector::pull::Schedule;
-use catchment_testkit::{Process, wait_until};
+use catchment_testkit::wait_until;
+use tokio::runtime::Runtime;
 
 use crate::servers::{Server, Servers, ask};
 use crate::webdriver::{Browser, NARROW, WIDE};
+use crate::withdrawal;
 
 /// The least contrast of a matrix's text with all that is behind it, by WCAG 2's formula.
 const MATRIX_CONTRAST: &str =
@@ -70,20 +70,13 @@ fn a_server_that_dies_shows_while_the_pointer_rests_on_a_chart() {
 }
 
 #[test]
-fn the_demo_can_be_filtered_zoomed_and_read_at_any_width_and_in_the_dark() {
-    let demo = Process::spawn(Command::new(env!("CARGO_BIN_EXE_catchment")).args([
-        "demo",
-        "--listen",
-        "127.0.0.1:0",
-    ]));
-    let line = demo.wait_for_line("sign-in?token=");
-    let link = line.split_whitespace().find(|word| word.contains("sign-in?token=")).unwrap();
+fn pages_can_be_filtered_zoomed_and_read_at_any_width_and_in_the_dark() {
+    let (folder, runtime) = (tempfile::tempdir().unwrap(), Runtime::new().unwrap());
+    let link = runtime.block_on(withdrawal::serve(folder.path()));
     let Some(browser) = Browser::start(link.parse().unwrap()) else { return };
-    browser.visit(link);
-    wait_until("the withdrawal is stored", || {
-        browser.visit("/analysis/moves?range=6h");
-        (browser.texts(".shifts a").len() >= 2).then_some(())
-    });
+    browser.visit(&link);
+    browser.visit("/analysis/moves?range=6h");
+    assert_eq!(browser.texts(".shifts a").len(), 2);
     browser.inspect("moves");
 
     browser.visit("/analysis/routing");
@@ -91,7 +84,7 @@ fn the_demo_can_be_filtered_zoomed_and_read_at_any_width_and_in_the_dark() {
     let spare = "(box => box.clientWidth - box.scrollWidth)(document.querySelector('#routing .scroll'))";
     assert_eq!(browser.evaluate(spare), 0, "the last column is clipped");
 
-    browser.visit("/analysis?by=country");
+    browser.visit("/analysis?by=country&location=amsterdam-science-park");
     browser.inspect("origins");
     assert!(!browser.texts("td.heat .far").is_empty());
     for width in [NARROW, WIDE] {
@@ -109,12 +102,12 @@ fn the_demo_can_be_filtered_zoomed_and_read_at_any_width_and_in_the_dark() {
     browser.expect("summary.current", "UTC");
     browser.inspect("events");
 
-    browser.visit("/?range=6h&ip_version=6&country=NL");
+    browser.visit("/?range=6h&ip_version=4&country=NL");
     browser.click(".picker summary");
-    assert_eq!(browser.texts("select[name=ip_version]"), ["6"]);
+    assert_eq!(browser.texts("select[name=ip_version]"), ["4"]);
     browser.fill("country", "BR");
     browser.follow(".picker button");
-    assert_eq!(browser.evaluate("location.search"), "?range=6h&ip_version=6&country=BR");
+    assert_eq!(browser.evaluate("location.search"), "?range=6h&ip_version=4&country=BR");
     browser.expect("#answering", "Servers that answer");
     browser.inspect("filtered");
 
