@@ -26,7 +26,7 @@ fn window(location: usize, minute: u64, start: i64) -> Window {
         (_, true) => &[],
     };
     let (sequence, start, anycasts) = (minute + 1, start + minute as i64 * 60, vec!["a4".into()]);
-    let mut window =
+    let mut window: Window =
         Window { sequence, start, interval_s: 60, observed_ms: 60_000, anycasts, ..Window::default() };
     for &(network, rtt_us) in networks {
         for host in 1..=30 {

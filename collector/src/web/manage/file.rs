@@ -85,6 +85,6 @@ pub(super) async fn apply(
     if dry_run {
         collector.store.control.fleet().await?.preview(&edit)
     } else {
-        save(collector, &edit, &admin).await
+        save(collector, &edit, admin).await
     }
 }

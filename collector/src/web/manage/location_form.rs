@@ -140,7 +140,7 @@ async fn try_and_save(
     let plan = edited.location(&new_name)?;
     let trial = if form.is_on("untested") { Trial::Reached } else { remote.try_location(plan).await };
     if trial == Trial::Reached {
-        save(collector, &edit, &admin).await?;
+        save(collector, &edit, admin).await?;
     }
     Ok(trial)
 }
