@@ -3,6 +3,7 @@
 use catchment_collector::web::Site;
 use catchment_probe::Probe;
 use catchment_protocol::anycast::Anycasts;
+use catchment_protocol::zone::Zones;
 
 use crate::pipeline::{Options, say};
 
@@ -13,6 +14,9 @@ pub struct Arguments {
     /// Count traffic to these addresses apart; may be repeated
     #[arg(long, value_name = "NAME=ADDR[,ADDR]")]
     anycast: Vec<String>,
+    /// Count queries for names in this zone apart; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    zone: Vec<String>,
     /// The length of a window in seconds; it must divide a minute
     #[arg(long, value_name = "SECONDS", default_value_t = 60)]
     interval: u32,
@@ -21,12 +25,13 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let Arguments { interface, anycast, interval, options } = arguments;
-    let anycasts = Anycasts::from_arguments(&anycast)?;
+    let Arguments { interface, anycast, zone, interval, options } = arguments;
+    let (anycasts, zones) = (Anycasts::from_arguments(&anycast)?, Zones::parse(&zone)?);
     let mut pipeline = options.setup()?.open(Site::default(), anycasts).await?;
     let mut config = pipeline.probe_config("");
     config.settings.name = None;
     config.settings.interface = vec![interface.clone()];
+    config.settings.zones = zones;
     config.settings.interval_s = interval;
     pipeline.add_standalone("local", Probe::live(config)?).await?;
     say(&format!("Capturing on {interface}. Traffic shows when its window of {interval} s has ended."));

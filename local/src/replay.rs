@@ -10,6 +10,7 @@ use catchment_collector::{Collector, query};
 use catchment_probe::{Probe, Replay};
 use catchment_protocol::anycast::Anycasts;
 use catchment_protocol::window::MAX_ROWS;
+use catchment_protocol::zone::Zones;
 
 use crate::pipeline::{Options, say};
 
@@ -23,17 +24,22 @@ pub struct Arguments {
     /// Count traffic to these addresses apart; may be repeated
     #[arg(long, value_name = "NAME=ADDR[,ADDR]")]
     anycast: Vec<String>,
+    /// Count queries for names in this zone apart; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    zone: Vec<String>,
     #[command(flatten)]
     options: Options,
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let anycasts = Anycasts::from_arguments(&arguments.anycast)?;
+    let (anycasts, zones) = (Anycasts::from_arguments(&arguments.anycast)?, Zones::parse(&arguments.zone)?);
     let mut setup = arguments.options.setup()?;
     // Folding keeps a fleet's collector in pace with the clock. A replay can take its time.
     setup.settings.storage.max_rows_per_window = MAX_ROWS;
     let mut pipeline = setup.open(Site { open_on_all_data: true, ..Site::default() }, anycasts).await?;
-    let (probe, replay) = Probe::replay(pipeline.probe_config(NAME), &arguments.files)?;
+    let mut config = pipeline.probe_config(NAME);
+    config.settings.zones = zones;
+    let (probe, replay) = Probe::replay(config, &arguments.files)?;
     pipeline.add_stack(NAME, vec![(NAME, probe)]).await?;
     let collector = pipeline.collector.clone();
     pipeline.run(follow(&replay, &collector)).await

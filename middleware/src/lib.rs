@@ -40,6 +40,7 @@ use crate::serve::Service;
 /// A middleware that has its port and is ready to serve.
 pub struct Middleware {
     listener: Listener,
+    guard: Guard,
     router: Router,
 }
 
@@ -63,9 +64,10 @@ impl Middleware {
         }
         let service = Service::new(settings)?;
         service.stack.supersede_saved_list(&settings.probes)?;
-        let router = guard.protect(serve::router(Arc::new(service)));
+        let router = serve::router(Arc::new(service));
         Ok(Self {
             listener: Listener::bind(*listen, &settings.tls, state.as_deref(), settings.limits)?,
+            guard,
             router,
         })
     }
@@ -82,6 +84,6 @@ impl Middleware {
 
     /// Serves until `stop` is cancelled, then lets answers under way finish.
     pub async fn serve(self, stop: CancellationToken) -> io::Result<()> {
-        self.listener.serve(self.router, stop).await
+        self.guard.serve(self.listener, self.router, catchment_protocol::settings::MAX_TEXT_BYTES, stop).await
     }
 }

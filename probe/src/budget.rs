@@ -3,9 +3,13 @@
 use anyhow::ensure;
 use bytesize::{ByteSize, MIB};
 use catchment_protocol::listen::Limits;
+use catchment_protocol::zone::Zones;
 
 use crate::config::{Config, Settings};
-use crate::count::{BYTES_PER_ROW, TALLY_FIXED_BYTES};
+use crate::count::{
+    BYTES_PER_ROW, CELL_BYTES, CELLS_FIXED_BYTES, ExchangeLimits, SAMPLE_BYTES, SUSPECT_BYTES,
+    TALLY_FIXED_BYTES, TallyLimits, WAITING_BYTES, ZoneTable,
+};
 use crate::decode::{DECODER_FIXED_BYTES, FlowLimits, HANDSHAKE_BYTES};
 
 const MIN_MEMORY: ByteSize = ByteSize::mib(32);
@@ -19,8 +23,48 @@ const CONNECTION_BYTES: usize = 80 << 10;
 /// With its prefix rows, a window of this many client rows still fits a page.
 const MAX_TABLE_ROWS: usize = 700_000;
 const MIN_TABLE_ROWS: usize = 4_000;
+/// A window with more cells of zones could not be sent.
+const MAX_ZONE_CELLS: usize = 400_000;
+/// More suspects would not make the samples of unanswered queries better.
+const MAX_SUSPECTS: usize = 1024;
+const MAX_WAITING: usize = 4 << 20;
 /// libpcap's ring has blocks of 256 KiB, and needs one to fill while another is read.
 const MIN_SOCKET_BYTES: usize = 512 << 10;
+
+/// What one input may use for counting. The limits are for each of its counters.
+#[derive(Debug, Clone, Copy)]
+pub struct InputBudget {
+    /// Threads that share the input, and so watch the same time.
+    pub counters: usize,
+    /// For each of a counter's two tallies.
+    pub tally: TallyLimits,
+    pub exchanges: ExchangeLimits,
+}
+
+impl InputBudget {
+    /// Takes up to 64% of `bytes`. The rest is for the windows that come of it.
+    fn within(bytes: usize, counters: usize, samples: usize) -> Self {
+        let each = |percent: usize, size: usize| bytes / 100 * percent / size / counters;
+        let waiting = each(3, WAITING_BYTES).min(MAX_WAITING);
+        let suspects = if samples == 0 { 0 } else { each(1, SUSPECT_BYTES).min(MAX_SUSPECTS) };
+        let tally = TallyLimits {
+            rows: each(51, 2 * BYTES_PER_ROW).min(MAX_TABLE_ROWS),
+            zone_cells: each(6, 2 * CELL_BYTES).min(MAX_ZONE_CELLS),
+            samples: each(3, 2 * SAMPLE_BYTES).min(samples),
+        };
+        Self { counters, tally, exchanges: ExchangeLimits { waiting, suspects } }
+    }
+
+    fn tally_bytes(&self) -> usize {
+        let TallyLimits { rows, zone_cells, samples } = self.tally;
+        rows * BYTES_PER_ROW + zone_cells * CELL_BYTES + CELLS_FIXED_BYTES + samples * SAMPLE_BYTES
+    }
+
+    fn bytes(&self) -> usize {
+        let ExchangeLimits { waiting, suspects } = self.exchanges;
+        self.counters * (2 * self.tally_bytes() + waiting * WAITING_BYTES + suspects * SUSPECT_BYTES)
+    }
+}
 
 /// What each part may use.
 #[derive(Debug, Clone, Copy)]
@@ -29,12 +73,14 @@ pub struct Budget {
     pub socket_bytes: usize,
     /// For each capture thread.
     pub flows: FlowLimits,
-    /// Client rows in each of a capture thread's two tables.
-    pub table_rows: usize,
-    /// All packed rows: the ring, the open window, the simple view and what answers hold on to.
+    pub packets: InputBudget,
+    /// All that has left the tables: the ring, the open window, the simple view and what answers hold on
+    /// to. The list of zones comes out of this too.
     pub store_bytes: usize,
-    /// The packed rows of one window.
+    /// The rows, zones and samples of one window.
     pub window_bytes: usize,
+    /// What serves readers, and is free when files are read.
+    pub readers_bytes: usize,
 }
 
 impl Budget {
@@ -57,25 +103,39 @@ impl Budget {
         let taken = (socket_bytes * sockets + fixed * threads)
             .saturating_add(handshakes.saturating_mul(HANDSHAKE_BYTES));
         let left = free.saturating_sub(taken);
-        let table_rows = (left / 100 * 48 / (2 * BYTES_PER_ROW)).min(MAX_TABLE_ROWS * threads) / threads;
+        let packets = InputBudget::within(left, threads, config.settings.samples_per_window());
         ensure!(
-            table_rows >= MIN_TABLE_ROWS,
+            packets.tally.rows >= MIN_TABLE_ROWS,
             "a memory budget of {memory} leaves no room to count in; raise `memory`, or lower `threads`, \
              `rtt_candidates_size`, [limits] or the number of interfaces"
         );
-        let store_bytes = left - 2 * threads * table_rows * BYTES_PER_ROW;
-        Ok(Self {
-            socket_bytes,
-            flows,
-            table_rows,
-            store_bytes,
-            window_bytes: (store_bytes / 8).min(16 << 20),
-        })
+        let store_bytes = left - packets.bytes();
+        let window_bytes = (store_bytes / 7).min(16 << 20);
+        Ok(Self { socket_bytes, flows, packets, store_bytes, window_bytes, readers_bytes })
     }
 
     /// What a decompressor may use when files are read: there is then one tally, and nothing to serve.
     pub fn decompressor_bytes(&self) -> usize {
-        ANSWERS_BYTES + self.socket_bytes + self.store_bytes + self.table_rows * BYTES_PER_ROW
+        ANSWERS_BYTES + self.readers_bytes + self.socket_bytes + self.store_bytes + self.packets.tally_bytes()
+    }
+
+    fn zones_bytes(&self) -> usize {
+        self.store_bytes / 5
+    }
+
+    /// The largest request that sets zones. It takes a few times its size while it is parsed.
+    pub fn zones_request_bytes(&self) -> usize {
+        self.zones_bytes() / 2
+    }
+
+    pub fn check_zones(&self, zones: &Zones) -> anyhow::Result<()> {
+        let (count, bytes) = (zones.as_slice().len(), ZoneTable::bytes_for(zones));
+        ensure!(
+            bytes <= self.zones_bytes(),
+            "the probe's memory has room for about {} of these {count} zones; raise `memory`",
+            self.zones_bytes() / (bytes / count)
+        );
+        Ok(())
     }
 }
 
@@ -89,7 +149,15 @@ mod tests {
 
     #[test]
     fn the_default_holds_300_000_rows() {
-        assert!(split("").unwrap().table_rows >= 300_000);
+        assert!(split("").unwrap().packets.tally.rows >= 300_000);
+    }
+
+    #[test]
+    fn the_default_holds_10_000_zones_and_the_least_memory_says_how_many_it_holds() {
+        let zones = Zones::parse((0..10_000).map(|n| format!("{n:060}.{n:060}.example"))).unwrap();
+        split("").unwrap().check_zones(&zones).unwrap();
+        let error = split("memory = '32MiB'").unwrap().check_zones(&zones).unwrap_err().to_string();
+        assert!(error.contains("room for about 1") && error.contains("`memory`"), "{error}");
     }
 
     #[test]

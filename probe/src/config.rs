@@ -11,7 +11,8 @@ use catchment_protocol::page::{MAX_NAME_LEN, is_name};
 use catchment_protocol::secret::Secret;
 use catchment_protocol::settings::{Tls, User};
 use catchment_protocol::simple::PROBE_PORT;
-use catchment_protocol::window::is_interval;
+use catchment_protocol::window::{MAX_SAMPLES, is_interval};
+use catchment_protocol::zone::Zones;
 use serde::{Deserialize, Deserializer};
 
 use crate::budget::Budget;
@@ -62,7 +63,11 @@ pub struct Settings {
     /// TCP ports whose streams are encrypted, and yield round-trip samples only.
     pub rtt_ports: Vec<u16>,
     pub tunnels: Vec<Tunnel>,
-    /// 0 turns name statistics off.
+    /// In force until the API sets others.
+    pub zones: Zones,
+    /// For each minute.
+    pub samples: usize,
+    /// 0 turns name statistics and samples off.
     pub name_depth: u8,
     pub truncate_ipv4: u8,
     pub truncate_ipv6: u8,
@@ -87,6 +92,8 @@ impl Default for Settings {
             dns_ports: vec![53],
             rtt_ports: vec![853],
             tunnels: Vec::new(),
+            zones: Zones::default(),
+            samples: 1000,
             name_depth: 2,
             truncate_ipv4: 32,
             truncate_ipv6: 128,
@@ -166,6 +173,7 @@ impl Settings {
         );
         ensure!((1..=MAX_THREADS).contains(&self.threads), "`threads` must be from 1 to {MAX_THREADS}");
         ensure!(self.rtt_candidates_size != Some(0), "`rtt_candidates_size` must be 1 or more, or left out");
+        ensure!(self.samples <= MAX_SAMPLES, "`samples` must be from 0 to {MAX_SAMPLES}");
         ensure!(self.truncate_ipv4 <= 32, "`truncate_ipv4` must be a prefix length from 0 to 32");
         ensure!(self.truncate_ipv6 <= 128, "`truncate_ipv6` must be a prefix length from 0 to 128");
         ensure!(!self.dns_ports.is_empty(), "`dns_ports` is empty, so nothing would be counted; give a port");
@@ -190,6 +198,10 @@ impl Settings {
             "`mirror_port` needs the interface that gets the mirrored traffic; set `interface`"
         );
         Ok(())
+    }
+
+    pub(crate) fn samples_per_window(&self) -> usize {
+        if self.name_depth == 0 { 0 } else { (self.samples * self.interval_s as usize).div_ceil(60) }
     }
 
     pub(crate) fn interfaces(&self) -> Vec<String> {

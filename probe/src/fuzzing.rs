@@ -1,15 +1,16 @@
 //! What the fuzz targets call. The tests replay the corpus in `fuzz/corpus` through the same functions.
 
 use std::cell::RefCell;
-use std::sync::Arc;
 
-use catchment_protocol::anycast::Anycasts;
+use catchment_protocol::window::ZoneRow;
+use catchment_protocol::zone::Zones;
 
+use crate::budget::InputBudget;
 use crate::capture::interfaces::parse_links;
 use crate::capture::records::Records;
-use crate::config::Settings;
-use crate::count::{Meter, Servers, Tally};
-use crate::decode::{Cut, Decoder, FlowLimits, Frame, Link, NS_PER_S, Tunnel};
+use crate::config::Config;
+use crate::count::{ExchangeLimits, Exchanges, Meter, TallyLimits};
+use crate::decode::{Cut, Decoder, FlowLimits, Frame, Link, NS_PER_S, Source, Tunnel};
 
 const LINKS: [Link; 8] = [
     Link::Ethernet,
@@ -24,35 +25,45 @@ const LINKS: [Link; 8] = [
 
 thread_local! {
     /// Tables so small that a few frames overflow each of them.
-    static COUNTER: RefCell<(Decoder, Tally)> = {
-        let tunnels = vec![Tunnel::Gre, Tunnel::Erspan, Tunnel::Vxlan, Tunnel::Ipip];
-        let settings = Settings { tunnels, ..Settings::default() };
-        let limits = FlowLimits { handshakes: 4, stream_bytes: 1, held_bytes: 12 << 10 };
-        let servers = Arc::new(Servers::new(&Anycasts::default(), None));
-        RefCell::new((Decoder::new(&settings, limits), Tally::new(&settings, 2, servers)))
+    static COUNTER: RefCell<(Decoder, Exchanges)> = {
+        let mut config = Config::default();
+        config.settings.tunnels = vec![Tunnel::Gre, Tunnel::Erspan, Tunnel::Vxlan, Tunnel::Ipip];
+        config.settings.zones = Zones::parse(["example", "a-long-name.of-a-zone.example"]).expect("names");
+        let flows = FlowLimits { handshakes: 4, stream_bytes: 1, held_bytes: 12 << 10 };
+        let budget = InputBudget {
+            counters: 1,
+            tally: TallyLimits { rows: 2, zone_cells: 8, samples: 2 },
+            exchanges: ExchangeLimits { waiting: 8, suspects: 2 },
+        };
+        RefCell::new((Decoder::new(&config.settings, flows), crate::read::exchanges(&config, &budget)))
     };
 }
 
-/// Decodes and counts frames, checks that every query is in one row, and gives their number.
+/// Decodes and counts frames, checks that every message is in one row and one zone, and gives their number.
 ///
 /// Each frame follows four bytes: its length, the bytes that the snap length cut, the seconds since the
 /// frame before, and its link type.
 pub fn frames(mut input: &[u8]) -> u64 {
-    COUNTER.with_borrow_mut(|(decoder, tally)| {
+    COUNTER.with_borrow_mut(|(decoder, exchanges)| {
         let mut time_ns = 0;
         while let Some((&[len, cut, seconds, link], rest)) = input.split_first_chunk() {
             let (kept, rest) = rest.split_at(usize::from(len).min(rest.len()));
             time_ns += u64::from(seconds) * NS_PER_S;
             let bytes = Cut::new(kept, kept.len() + usize::from(cut).pow(2));
-            decoder.decode(Frame { time_ns, link: LINKS[usize::from(link) % LINKS.len()], bytes }, tally);
+            decoder.decode(Frame { time_ns, link: LINKS[usize::from(link) % LINKS.len()], bytes }, exchanges);
             input = rest;
         }
-        decoder.finish(tally);
-        let mut summary = tally.take(&Meter::default());
-        let queries = summary.stats.queries.total();
+        decoder.finish(exchanges);
+        let mut summary = exchanges.tally.take(&Meter::default());
+        let (queries, responses) = (summary.stats.queries.total(), summary.stats.responses.total());
         loop {
-            assert_eq!(summary.rows.iter().map(|row| row.counts.queries).sum::<u64>(), queries);
-            if !summary.fold_lightest() {
+            let (mut by_source, mut by_zone) = (crate::count::Figures::default(), ZoneRow::default());
+            summary.rows.iter().for_each(|row| by_source.merge(&row.figures));
+            summary.zones.iter().flat_map(|zones| zones.rows()).for_each(|row| by_zone.merge(&row));
+            assert_eq!((by_source.counts.queries, by_source.answers.responses), (queries, responses));
+            assert_eq!((by_zone.queries, by_zone.responses), (queries, responses));
+            assert_eq!(by_zone.response_bytes, by_source.answers.response_bytes);
+            if !summary.fold_lightest() && !summary.fold_zones() {
                 return queries;
             }
         }

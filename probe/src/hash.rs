@@ -7,7 +7,11 @@ use ring::rand::{SystemRandom, generate};
 pub type Key = SeedableRandomState;
 
 pub fn random_key() -> Key {
-    Key::with_seed(u64::from_le_bytes(random_bytes::<8>()), SharedSeed::global_random())
+    Key::with_seed(random_seed(), SharedSeed::global_random())
+}
+
+pub fn random_seed() -> u64 {
+    u64::from_le_bytes(random_bytes())
 }
 
 pub fn random_bytes<const N: usize>() -> [u8; N] {

@@ -9,6 +9,7 @@ use bytesize::ByteSize;
 use catchment_probe::{Config, Probe, Tunnel};
 use catchment_protocol::anycast::Anycasts;
 use catchment_protocol::process::{self, Logging, Manual};
+use catchment_protocol::zone::Zones;
 use catchment_protocol::{settings, tls};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
@@ -53,6 +54,9 @@ struct Counting {
     /// Count traffic to these addresses apart; may be repeated
     #[arg(long, value_name = "NAME=ADDR[,ADDR]")]
     anycast: Vec<String>,
+    /// Count queries for names in this zone apart; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    zone: Vec<String>,
     /// The most memory that the process may use, 32MiB or more [default: 128MiB]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<ByteSize>,
@@ -75,7 +79,7 @@ struct Service {
     /// The address and port to serve on [default: 127.0.0.1:8051]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
-    /// A folder for the certificate, and for anycasts set through the API
+    /// A folder for the certificate, and for anycasts and zones set through the API
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
     #[command(flatten)]
@@ -97,6 +101,9 @@ impl Counting {
         let mut config: Config = settings::load_or_default(self.config.as_deref())?;
         if !self.anycast.is_empty() {
             config.anycast = Anycasts::from_arguments(&self.anycast)?;
+        }
+        if !self.zone.is_empty() {
+            config.settings.zones = Zones::parse(&self.zone)?;
         }
         config.settings.memory = self.memory.unwrap_or(config.settings.memory);
         override_list(&mut config.settings.dns_ports, self.dns_port);
@@ -123,7 +130,7 @@ fn read(files: &[PathBuf], json: bool, config: &Config) -> anyhow::Result<()> {
         writeln!(io::stderr(), "warning: {}", catchment_protocol::one_line(warning))?;
     }
     let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
-    let written = if json { report.write_json(&mut out) } else { report.write_text(&mut out) };
+    let written = if json { report.write_json_with_answers(&mut out) } else { report.write_text(&mut out) };
     match written.and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         written => Ok(written?),

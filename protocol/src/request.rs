@@ -15,6 +15,7 @@ use serde_json::{Map, Value};
 
 use crate::one_line;
 use crate::settings::{MAX_TEXT_BYTES, decode_text, explain};
+use crate::wire::config::ConfigQuery;
 use crate::wire::page::DEFAULT_MAX_ROWS;
 use crate::wire::simple::{ErrorBody, IDEMPOTENCY_KEY, PREFER};
 
@@ -90,6 +91,15 @@ impl<S: Sync> FromRequestParts<S> for PageQuery {
             after: after.filter(|cursor| !cursor.is_empty()),
             max_rows: max_rows.unwrap_or(DEFAULT_MAX_ROWS).clamp(1, DEFAULT_MAX_ROWS),
         })
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for ConfigQuery {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let refusal = |_| ApiError::bad_request("give `digest` once, as true or false");
+        Query::try_from_uri(&head.uri).map(|Query(query)| query).map_err(refusal)
     }
 }
 

@@ -11,7 +11,8 @@ use catchment_protocol::answer::{self, Encoding};
 use catchment_protocol::link::{LinkError, LinkErrorKind, Method, Received, Request};
 use catchment_protocol::room::Caller;
 use catchment_protocol::simple::{
-    self, ApiError, ByProbe, CONFIG_PATH, Config, JsonBody, Outcome, RemoveAnycasts, Traffic,
+    self, ApiError, ByProbe, ConfigChange, ConfigQuery, ConfigState, JsonBody, Outcome, RemoveAnycasts,
+    Traffic,
 };
 use futures_util::future::join_all;
 use serde_json::value::RawValue;
@@ -20,7 +21,7 @@ use super::{Service, Shared, patience};
 use crate::packed::Packed;
 use crate::stack::{Health, Probe};
 
-type Configs = Result<Json<ByProbe<Config>>, ApiError>;
+type Configs = Result<Json<ByProbe<ConfigState>>, ApiError>;
 
 /// Asks every probe at once.
 async fn ask_all<T: Send + 'static>(
@@ -95,32 +96,45 @@ pub(super) async fn read_traffic(
     Ok(turn.send(answer::json(Encoding::negotiate(&headers), answers)))
 }
 
-async fn configs(service: &Service, headers: &HeaderMap, request: Result<Request, LinkError>) -> Configs {
-    let request = request.map_err(ApiError::internal)?;
-    let request_for = |_: &str| request.clone();
-    Ok(Json(ask_all(&service.stack.probes(), patience(headers), request_for, Received::decode_json).await))
+async fn configs(
+    service: &Service,
+    headers: &HeaderMap,
+    query: ConfigQuery,
+    request: Result<Request, LinkError>,
+) -> Configs {
+    let (request, probes) = (request.map_err(ApiError::internal)?, service.stack.probes());
+    let mut answers = ask_all(&probes, patience(headers), |_| request.clone(), Received::decode_json).await;
+    for outcome in answers.values_mut() {
+        if let Outcome::Answered(state) = outcome {
+            *state = ConfigState::forwarded(std::mem::take(state), query, probes.len());
+        }
+    }
+    Ok(Json(answers))
 }
 
-pub(super) async fn read_config(State(service): Shared, headers: HeaderMap) -> Configs {
-    configs(&service, &headers, Ok(Request::new(Method::GET, CONFIG_PATH))).await
+pub(super) async fn read_config(State(service): Shared, query: ConfigQuery, headers: HeaderMap) -> Configs {
+    configs(&service, &headers, query, Ok(Request::config(Method::GET, query))).await
 }
 
 pub(super) async fn set_config(
     State(service): Shared,
+    query: ConfigQuery,
     headers: HeaderMap,
-    body: JsonBody<Config>,
+    body: JsonBody<ConfigChange>,
 ) -> Configs {
-    configs(&service, &headers, Request::new(Method::POST, CONFIG_PATH).with_json(&body.0)).await
+    configs(&service, &headers, query, Request::config(Method::POST, query).with_json(&body.0)).await
 }
 
 pub(super) async fn remove_some(
     State(service): Shared,
+    query: ConfigQuery,
     headers: HeaderMap,
     body: JsonBody<RemoveAnycasts>,
 ) -> Configs {
-    configs(&service, &headers, Request::new(Method::DELETE, CONFIG_PATH).with_json(&body.0)).await
+    configs(&service, &headers, query, Request::config(Method::DELETE, query).with_json(&body.0)).await
 }
 
 pub(super) async fn remove_all(State(service): Shared, headers: HeaderMap) -> Configs {
-    configs(&service, &headers, Ok(Request::new(Method::DELETE, simple::DELETE_CONFIG_PATH))).await
+    let request = Request::new(Method::DELETE, simple::DELETE_CONFIG_PATH);
+    configs(&service, &headers, ConfigQuery::default(), Ok(request)).await
 }

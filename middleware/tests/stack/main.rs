@@ -7,3 +7,4 @@ mod neighbours;
 mod rig;
 mod simple;
 mod windows;
+mod zones;

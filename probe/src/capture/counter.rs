@@ -1,4 +1,4 @@
-//! One capture thread's decoder, tally and window clock.
+//! One thread of an input: its source, its tally and window clock.
 //!
 //! A counter has two tallies. It hands the full one to the keeper and goes on with the spare, so sealing
 //! costs it two operations on a channel.
@@ -10,8 +10,8 @@ use std::sync::{Arc, Mutex};
 
 use catchment_protocol::window::Health;
 
-use crate::count::{Servers, Tally};
-use crate::decode::{Decoder, Frame, NS_PER_S, Sink};
+use crate::count::{Exchanges, Subjects, Tally};
+use crate::decode::{Decoder, Frame, NS_PER_S, Source};
 use crate::locked;
 
 /// This near the end of a window the spare is kept for sealing it.
@@ -19,26 +19,26 @@ const SEALING_MARGIN_NS: u64 = NS_PER_S / 4;
 
 /// What others ask of the counters. A counter only reads atomics and tries the lock, so it never waits.
 pub struct Orders {
-    servers: Mutex<Arc<Servers>>,
-    servers_version: AtomicU64,
+    subjects: Mutex<Subjects>,
+    subjects_version: AtomicU64,
     /// Each increase asks for the open window's counts so far.
     pub hand_overs: AtomicU64,
     pub stop: AtomicBool,
 }
 
 impl Orders {
-    pub fn new(servers: Servers) -> Self {
-        let (servers_version, hand_overs, stop) = Default::default();
-        Self { servers: Mutex::new(Arc::new(servers)), servers_version, hand_overs, stop }
+    pub fn new(subjects: Subjects) -> Self {
+        let (subjects_version, hand_overs, stop) = Default::default();
+        Self { subjects: Mutex::new(subjects), subjects_version, hand_overs, stop }
     }
 
-    pub fn servers(&self) -> Arc<Servers> {
-        Arc::clone(&locked(&self.servers))
+    pub fn subjects(&self) -> Subjects {
+        locked(&self.subjects).clone()
     }
 
-    pub fn set_servers(&self, servers: Servers) {
-        *locked(&self.servers) = Arc::new(servers);
-        self.servers_version.fetch_add(1, Release);
+    pub fn change_subjects(&self, change: impl FnOnce(&mut Subjects)) {
+        change(&mut locked(&self.subjects));
+        self.subjects_version.fetch_add(1, Release);
     }
 }
 
@@ -73,12 +73,20 @@ pub struct KeeperLink {
     pub is_patient: bool,
 }
 
-pub struct Counter {
-    pub decoder: Decoder,
-    tally: Box<Tally>,
+/// All that a counter needs besides its source.
+pub struct Seat {
+    pub exchanges: Exchanges,
+    pub keeper: KeeperLink,
+    pub orders: Arc<Orders>,
+    pub interval_s: u32,
+}
+
+pub struct Counter<S: Source = Decoder> {
+    pub source: S,
+    exchanges: Exchanges,
     keeper: KeeperLink,
     orders: Arc<Orders>,
-    servers_version: u64,
+    subjects_version: u64,
     fulfilled_order: u64,
     interval_ns: u64,
     /// The end of the open window, or 0 if none is open.
@@ -100,20 +108,28 @@ pub enum Outage {
     All,
 }
 
-impl Counter {
-    pub fn new(
-        decoder: Decoder,
-        tally: Box<Tally>,
-        keeper: KeeperLink,
-        orders: Arc<Orders>,
-        interval_s: u32,
-    ) -> Self {
+impl Counter<Decoder> {
+    #[inline]
+    pub fn count(&mut self, frame: Frame<'_>) {
+        self.reach(frame.time_ns);
+        self.source.decode(frame, &mut self.exchanges);
+    }
+
+    /// Expects frames from several interfaces, which are read in turns and so not in order of time.
+    pub fn expect_disorder(&mut self) {
+        self.source.expect_disorder();
+        self.exchanges.expect_disorder();
+    }
+}
+
+impl<S: Source> Counter<S> {
+    pub fn new(source: S, Seat { exchanges, keeper, orders, interval_s }: Seat) -> Self {
         Self {
-            decoder,
-            tally,
+            source,
+            exchanges,
             keeper,
             orders,
-            servers_version: 0,
+            subjects_version: 0,
             fulfilled_order: 0,
             interval_ns: u64::from(interval_s) * NS_PER_S,
             end_ns: 0,
@@ -126,17 +142,11 @@ impl Counter {
     }
 
     pub fn health(&mut self) -> &mut Health {
-        self.tally.health()
+        self.exchanges.tally.health()
     }
 
     pub fn is_stopped(&self) -> bool {
         self.orders.stop.load(Acquire)
-    }
-
-    #[inline]
-    pub fn count(&mut self, frame: Frame<'_>) {
-        self.reach(frame.time_ns);
-        self.decoder.decode(frame, &mut *self.tally);
     }
 
     #[inline]
@@ -150,7 +160,7 @@ impl Counter {
     /// Says that every frame before this time has been counted.
     pub fn tick(&mut self, time_ns: u64) {
         self.reach(time_ns);
-        self.decoder.advance(self.now_ns, &mut *self.tally);
+        self.source.advance(self.now_ns, &mut self.exchanges);
     }
 
     /// Starts a new part if the clock has stepped back by more than an interval.
@@ -159,7 +169,7 @@ impl Counter {
             if !self.close(self.now_ns, Some(clock_ns)) {
                 return;
             }
-            self.tally.health().clock_steps += u64::from(self.keeper.counter == 0);
+            self.exchanges.tally.health().clock_steps += u64::from(self.keeper.counter == 0);
         }
         self.clock_ns = clock_ns;
     }
@@ -225,8 +235,8 @@ impl Counter {
     }
 
     fn hand_over(&mut self, mut spare: Box<Tally>, start: i64, watch: Option<Watch>) {
-        spare.servers = Arc::clone(&self.tally.servers);
-        let tally = std::mem::replace(&mut self.tally, spare);
+        spare.subjects = self.exchanges.tally.subjects.clone();
+        let tally = std::mem::replace(&mut self.exchanges.tally, spare);
         self.fulfilled_order = self.orders.hand_overs.load(Acquire);
         let (counter, next_start, order) = (self.keeper.counter, self.start_s(), self.fulfilled_order);
         // The channel has room for every tally there is, and the keeper outlives the counters.
@@ -245,9 +255,9 @@ impl Counter {
     /// Follows new orders as far as it can now.
     #[inline]
     pub fn obey(&mut self) {
-        let version = self.orders.servers_version.load(Acquire);
-        if version != self.servers_version {
-            self.change_servers(version);
+        let version = self.orders.subjects_version.load(Acquire);
+        if version != self.subjects_version {
+            self.change_subjects(version);
         }
         if self.orders.hand_overs.load(Acquire) != self.fulfilled_order {
             self.hand_over_early();
@@ -255,17 +265,17 @@ impl Counter {
     }
 
     #[cold]
-    fn change_servers(&mut self, version: u64) {
-        let Ok(servers) = self.orders.servers.try_lock().map(|servers| Arc::clone(&servers)) else { return };
-        if servers.labels == self.tally.servers.labels || self.hand_over_early() {
-            (self.tally.servers, self.servers_version) = (servers, version);
+    fn change_subjects(&mut self, version: u64) {
+        let Ok(subjects) = self.orders.subjects.try_lock().map(|subjects| subjects.clone()) else { return };
+        if subjects.continues(&self.exchanges.tally.subjects) || self.hand_over_early() {
+            (self.exchanges.tally.subjects, self.subjects_version) = (subjects, version);
         }
     }
 
-    /// Starts a new part of the same window if rows would soon have to fold.
+    /// Starts a new part of the same window if rows or zones would soon have to fold.
     #[inline]
     pub fn make_room(&mut self) {
-        if self.tally.is_nearly_full() {
+        if self.exchanges.tally.is_nearly_full() {
             self.close(self.now_ns, Some(self.now_ns));
         }
     }
@@ -274,13 +284,13 @@ impl Counter {
     pub fn pause(&mut self) {
         if self.end_ns != 0 {
             self.keeper.is_patient = true;
-            self.decoder.finish(&mut *self.tally);
+            self.source.finish(&mut self.exchanges);
             self.close(self.now_ns, None);
         }
     }
 }
 
-impl Drop for Counter {
+impl<S: Source> Drop for Counter<S> {
     fn drop(&mut self) {
         self.pause();
     }

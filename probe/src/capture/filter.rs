@@ -24,15 +24,13 @@ pub fn expression(settings: &Settings, link: Link) -> String {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use catchment_protocol::window::{Health, Stats};
     use pcap::{BpfProgram, Capture, Linktype};
 
     use super::*;
     use crate::capture::file;
     use crate::config::Config;
-    use crate::count::{Meter, Servers, Tally};
+    use crate::count::Meter;
     use crate::frames;
 
     fn compile(settings: &Settings, link: Link) -> BpfProgram {
@@ -55,20 +53,23 @@ mod tests {
         {
             let [all, passed] = [false, true].map(|filters| {
                 let mut decoder = Decoder::new(&config.settings, config.budget().unwrap().flows);
-                let mut tally =
-                    Tally::new(&config.settings, 1000, Arc::new(Servers::new(&config.anycast, None)));
+                let mut exchanges = crate::read::exchanges(&config, &config.budget().unwrap().packets);
                 let mut filter = None;
                 let visit = |frame: crate::decode::Frame<'_>| {
                     let filter = filter.get_or_insert_with(|| compile(&config.settings, frame.link));
                     // Linux has no such device, and the families in the file are another system's.
                     if !filters || frame.link == Link::Null || filter.filter(frame.bytes.kept) {
-                        decoder.decode(frame, &mut tally);
+                        decoder.decode(frame, &mut exchanges);
                     } else {
                         filtered_out += 1;
                     }
                 };
                 file::read_frames(file::open(&path).unwrap(), 1 << 20, visit).unwrap();
-                Stats { health: Health::default(), names: [].into(), ..tally.take(&Meter::default()).stats }
+                Stats {
+                    health: Health::default(),
+                    names: [].into(),
+                    ..exchanges.tally.take(&Meter::default()).stats
+                }
             });
             assert_eq!(all, passed, "{}", path.display());
         }

@@ -91,7 +91,7 @@ impl Opened {
             counters.into_iter().zip(sockets).zip(receivers).enumerate()
         {
             if sockets.len() > 1 {
-                counter.decoder.expect_disorder();
+                counter.expect_disorder();
             }
             let worker = Worker { counter, is_first: at == 0, sockets, changes };
             thread::Builder::new().name(format!("capture-{at}")).spawn(move || worker.run())?;
@@ -126,7 +126,7 @@ impl Watcher {
 
     fn survey(&mut self) -> anyhow::Result<()> {
         if !self.shared.settings.mirror_port {
-            self.shared.anycasts.set_own_addresses(interfaces::own_addresses()?);
+            self.shared.in_force.set_own_addresses(interfaces::own_addresses()?);
         }
         let all = interfaces::list()?;
         for at in 0..self.watched.len() {

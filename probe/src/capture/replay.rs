@@ -76,7 +76,7 @@ fn play(
 ) -> anyhow::Result<Vec<String>> {
     let mut warnings = Vec::new();
     for path in files {
-        counter.decoder.expect_new_file();
+        counter.source.expect_new_file();
         let input = Metered { input: file::open(path)?, read_bytes, orders: &shared.orders };
         // Orders are not followed: a repeat must cut the same parts, whatever is asked meanwhile.
         let early_end = file::read_frames(input, shared.budget.decompressor_bytes(), |frame| {

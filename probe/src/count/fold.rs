@@ -1,7 +1,8 @@
 //! Making packed rows smaller: the smallest fold into their prefix, and small prefixes into the overflow.
 
-use catchment_protocol::window::{ClientSketch, Counts};
+use catchment_protocol::window::ClientSketch;
 
+use super::figures::Figures;
 use super::packed::{Entry, Group, Packed, Packer};
 use super::place::{HostBits, Place};
 use crate::decode::address_of;
@@ -12,8 +13,9 @@ pub fn weight(queries: u64, used_tcp: bool) -> u64 {
     queries.saturating_add(2 * u64::from(used_tcp))
 }
 
-fn weight_of(counts: &Counts) -> u64 {
-    weight(counts.queries, counts.tcp_queries | counts.rtt.samples != 0)
+/// Responses count where they outnumber the queries, as in a capture of one direction.
+fn weight_of(Figures { counts, answers }: &Figures) -> u64 {
+    weight(counts.queries.max(answers.responses), counts.tcp_queries | counts.rtt.samples != 0)
 }
 
 /// One pass, in which every row lighter than `threshold` folds.
@@ -25,7 +27,7 @@ struct Pass<'a> {
     folded_queries: u64,
     packer: Packer,
     prefix: Group,
-    overflow: Vec<Counts>,
+    overflow: Vec<Figures>,
 }
 
 impl Pass<'_> {
@@ -35,7 +37,7 @@ impl Pass<'_> {
             self.close_prefix();
         }
         if entry.place != prefix {
-            if weight_of(&entry.counts) >= self.threshold {
+            if weight_of(&entry.figures) >= self.threshold {
                 return self.packer.push(&entry);
             }
             self.note(&entry);
@@ -45,18 +47,18 @@ impl Pass<'_> {
 
     fn close_prefix(&mut self) {
         while let Some(entry) = self.prefix.0.pop() {
-            if entry.place != Place::OVERFLOW && weight_of(&entry.counts) >= self.threshold {
+            if entry.place != Place::OVERFLOW && weight_of(&entry.figures) >= self.threshold {
                 self.packer.push(&entry);
                 continue;
             }
             self.note(&entry);
             let label = usize::from(entry.label);
-            self.overflow.resize(self.overflow.len().max(label + 1), Counts::default());
-            self.overflow[label].merge(&entry.counts);
+            self.overflow.resize(self.overflow.len().max(label + 1), Figures::default());
+            self.overflow[label].merge(&entry.figures);
         }
     }
 
-    fn note(&mut self, Entry { place, counts, .. }: &Entry) {
+    fn note(&mut self, Entry { place, figures: Figures { counts, .. }, .. }: &Entry) {
         if place.host_bits == self.truncated.of(place.is_ipv6()) {
             self.folded_queries += counts.queries;
         }
@@ -72,7 +74,7 @@ pub fn fold_lightest(rows: &Packed, truncated: HostBits, sketch: &mut ClientSket
     // Each pass takes at least an eighth of the rows, so that few passes are needed.
     let mut by_class = [0usize; 2 * u64::BITS as usize + 2];
     for entry in rows.iter().filter(|entry| entry.place != Place::OVERFLOW) {
-        by_class[class(weight_of(&entry.counts))] += 1;
+        by_class[class(weight_of(&entry.figures))] += 1;
     }
     let wanted = by_class.iter().sum::<usize>().div_ceil(8).max(1);
     let mut taken = by_class.iter().scan(0, |sum, rows| {

@@ -5,9 +5,9 @@
 //! queries since the name got its cell, so it is never too high.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
-use std::hash::{BuildHasher, Hasher};
+use std::hash::BuildHasher;
 
+use crate::decode::{Name, presentation};
 use crate::hash::{Key, position, random_key};
 
 const BUCKETS: usize = 256;
@@ -16,8 +16,6 @@ const TEXT_BYTES: usize = 256;
 pub const NAMES_BYTES: usize = BUCKETS * (WAYS * TEXT_BYTES + size_of::<Bucket>());
 /// How many names a window lists.
 const LISTED: usize = 100;
-/// Setting this bit in each byte makes letters lower case.
-const CASE: u128 = u128::from_ne_bytes([0x20; 16]);
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
@@ -29,7 +27,6 @@ struct Bucket {
 }
 
 pub struct Names {
-    depth: usize,
     key: Key,
     buckets: Vec<Bucket>,
     /// For each cell a length and the labels. A flood of random names would spend its time copying them,
@@ -40,41 +37,15 @@ pub struct Names {
 }
 
 impl Names {
-    pub fn new(depth: u8) -> Self {
+    pub fn new() -> Self {
         let (buckets, texts) = (vec![Bucket::default(); BUCKETS], vec![0; BUCKETS * WAYS * TEXT_BYTES]);
-        Self { depth: depth.into(), key: random_key(), buckets, texts, written: vec![0; BUCKETS * WAYS] }
+        Self { key: random_key(), buckets, texts, written: vec![0; BUCKETS * WAYS] }
     }
 
-    /// Hashes the `len` bytes at the start of `bytes`. Reading on past them saves a branch on the length.
+    /// Counts the suffix of a name that has this length.
     #[inline(always)]
-    fn hash(&self, mut bytes: &[u8], mut len: usize) -> u64 {
-        let mut hasher = self.key.build_hasher();
-        loop {
-            let word = |at: usize| match bytes.get(at..).and_then(<[u8]>::first_chunk) {
-                Some(whole) => u128::from_le_bytes(*whole),
-                None => bytes.iter().skip(at).rev().fold(0, |word, &byte| word << 8 | u128::from(byte)),
-            };
-            if len <= 16 {
-                let inside = u128::MAX.checked_shr(128 - 8 * len as u32).unwrap_or(0);
-                hasher.write_u128((word(0) | CASE) & inside);
-                return hasher.finish();
-            }
-            hasher.write_u128(word(0) | CASE);
-            (bytes, len) = (&bytes[16..], len - 16);
-        }
-    }
-
-    /// Counts the name of `labels` labels in the first `len` of `bytes`, which is in wire form and sound.
-    #[inline(always)]
-    pub fn add(&mut self, mut bytes: &[u8], mut len: usize, labels: usize) {
-        if self.depth == 0 {
-            return;
-        }
-        for _ in self.depth..labels {
-            let skipped = 1 + usize::from(bytes[0]);
-            (bytes, len) = (&bytes[skipped..], len - skipped);
-        }
-        let hash = self.hash(bytes, len);
+    pub fn add(&mut self, name: &Name<'_>, len: u8) {
+        let hash = name.hash(len, self.key.build_hasher());
         let (at, tag) = (position(hash, BUCKETS), hash as u32 | 1);
         let Bucket { tags, votes, queries } = &mut self.buckets[at];
         if tags.iter().fold(false, |any, &known| any | (known == tag)) {
@@ -82,7 +53,7 @@ impl Names {
             votes[way] = votes[way].saturating_add(1);
             queries[way] += 1;
             if self.written[at * WAYS + way] != tag {
-                self.write(at * WAYS + way, tag, &bytes[..len]);
+                self.write(at * WAYS + way, tag, name.suffix(len));
             }
             return;
         }
@@ -93,7 +64,7 @@ impl Names {
         tags[way] = if is_taken { tag } else { tags[way] };
         queries[way] = if is_taken { 1 } else { queries[way] };
         if was_unused {
-            self.write(at * WAYS + way, tag, &bytes[..len]);
+            self.write(at * WAYS + way, tag, name.suffix(len));
         }
     }
 
@@ -125,23 +96,4 @@ pub fn keep_busiest(names: &mut BTreeMap<String, u64>) {
     let mut all = Vec::from_iter(std::mem::take(names));
     all.sort_by_key(|&(_, queries)| std::cmp::Reverse(queries));
     names.extend(all.into_iter().take(LISTED));
-}
-
-/// RFC 1035, section 5.1, in lower case and with the final dot.
-fn presentation(mut name: &[u8]) -> String {
-    let mut text = String::new();
-    while let Some((label, rest)) =
-        name.split_first().and_then(|(&len, rest)| rest.split_at_checked(len.into()))
-    {
-        for byte in label.iter().map(u8::to_ascii_lowercase) {
-            match byte {
-                b'.' | b'\\' | b'"' | b'(' | b')' | b';' | b'@' | b'$' => text.extend(['\\', byte.into()]),
-                b'!'..=b'~' => text.push(byte.into()),
-                _ => write!(text, "\\{byte:03}").expect("a string takes any text"),
-            }
-        }
-        text.push('.');
-        name = rest;
-    }
-    if text.is_empty() { ".".to_owned() } else { text }
 }

@@ -4,69 +4,51 @@
 //! differ from the row before; and its numbers in LEB128. Rows lie in chunks of one size, which the allocator
 //! can reuse without leaving holes.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-use catchment_protocol::window::{Counts, Row, Rtt};
+use catchment_protocol::window::{AnswerCounts, Counts, Row, Rtt};
 use serde::{Serialize, Serializer};
 
+use super::figures::Figures;
+use super::meter::{Charge, Meter};
 use super::place::Place;
 
 const CHUNK_BYTES: usize = 16 << 10;
-const MAX_ROW_BYTES: usize = 96;
+const MAX_ROW_BYTES: usize = 160;
 const ADDRESS_BYTES: u8 = 0x1f;
 const NEW_SHAPE: u8 = 0x20;
 const HAS_TCP: u8 = 0x40;
-pub(super) const NO_RTT: Rtt = Rtt { samples: 0, sum_us: 0, min_us: 0, max_us: 0 };
-
-/// Adds up the bytes of all that is alive and was charged to it, whoever holds it.
-#[derive(Debug, Clone, Default)]
-pub struct Meter(Arc<AtomicUsize>);
-
-/// Bytes that count on a meter until this is dropped.
-#[derive(Debug)]
-pub struct Charge {
-    meter: Meter,
-    bytes: usize,
-}
-
-impl Meter {
-    pub fn bytes(&self) -> usize {
-        self.0.load(Relaxed)
-    }
-
-    pub fn charge(&self, bytes: usize) -> Charge {
-        self.0.fetch_add(bytes, Relaxed);
-        Charge { meter: self.clone(), bytes }
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.meter.0.fetch_sub(self.bytes, Relaxed);
-    }
-}
+/// What follows the queries, in their low two bits: nothing; the bytes of as many responses; or all figures.
+const UNANSWERED: u64 = 0;
+const ALL_ANSWERED: u64 = 1;
+const MIXED: u64 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Entry {
     pub place: Place,
     pub label: u16,
-    pub counts: Counts,
+    pub figures: Figures,
 }
 
 impl Entry {
     /// The rows for counts that are listed by label.
-    pub(super) fn overflow_rows(by_label: &[Counts]) -> impl Iterator<Item = Self> {
-        let used = by_label.iter().zip(0..).filter(|(counts, _)| **counts != Counts::default());
-        used.map(|(&counts, label)| Self { place: Place::OVERFLOW, label, counts })
+    pub(super) fn overflow_rows(by_label: &[Figures]) -> impl Iterator<Item = Self> {
+        let used = by_label.iter().zip(0..).filter(|(figures, _)| **figures != Figures::default());
+        used.map(|(&figures, label)| Self { place: Place::OVERFLOW, label, figures })
     }
 }
 
 /// Two lists in order of place, as one.
 pub fn merge(a: impl Iterator<Item = Entry>, b: impl Iterator<Item = Entry>) -> impl Iterator<Item = Entry> {
+    merge_by(a, b, |entry| entry.place)
+}
+
+pub(super) fn merge_by<T, K: Ord>(
+    a: impl Iterator<Item = T>,
+    b: impl Iterator<Item = T>,
+    key: impl Fn(&T) -> K,
+) -> impl Iterator<Item = T> {
     let (mut a, mut b) = (a.peekable(), b.peekable());
     std::iter::from_fn(move || match (a.peek(), b.peek()) {
-        (Some(first), Some(second)) if second.place < first.place => b.next(),
+        (Some(first), Some(second)) if key(second) < key(first) => b.next(),
         (Some(_), _) => a.next(),
         (None, _) => b.next(),
     })
@@ -80,7 +62,7 @@ impl Group {
     #[inline]
     pub fn add(&mut self, entry: Entry) {
         match self.0.iter_mut().find(|known| known.label == entry.label) {
-            Some(known) => known.counts.merge(&entry.counts),
+            Some(known) => known.figures.merge(&entry.figures),
             None => self.0.push(entry),
         }
     }
@@ -108,7 +90,7 @@ pub(super) struct Packer {
 }
 
 #[inline(always)]
-fn put(out: &mut Vec<u8>, mut number: u64) {
+pub(super) fn put(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;
@@ -117,7 +99,7 @@ fn put(out: &mut Vec<u8>, mut number: u64) {
 }
 
 #[inline(always)]
-fn take(bytes: &mut &[u8]) -> Option<u64> {
+pub(super) fn take(bytes: &mut &[u8]) -> Option<u64> {
     let mut number = 0;
     for shift in (0..64).step_by(7) {
         let byte = *bytes.split_off_first()?;
@@ -129,13 +111,18 @@ fn take(bytes: &mut &[u8]) -> Option<u64> {
     Some(number)
 }
 
+/// With its comma.
+pub(super) fn number_text_bytes(number: u64) -> usize {
+    number.max(1).ilog10() as usize + 2
+}
+
 impl Packer {
     #[inline]
-    pub fn push(&mut self, Entry { place, label, counts }: &Entry) {
+    pub fn push(&mut self, Entry { place, label, figures }: &Entry) {
         if self.chunk.capacity() - self.chunk.len() < MAX_ROW_BYTES {
             self.chunks.push(std::mem::replace(&mut self.chunk, Vec::with_capacity(CHUNK_BYTES)));
         }
-        let (out, Counts { queries, tcp_queries, rtt }) = (&mut self.chunk, *counts);
+        let (out, Counts { queries, tcp_queries, rtt }) = (&mut self.chunk, figures.counts);
         let difference = place.last ^ self.previous.last;
         let address_bytes = 16 - difference.leading_zeros() as usize / 8;
         let new_shape = (place.version, place.host_bits) != (self.previous.version, self.previous.host_bits);
@@ -147,7 +134,17 @@ impl Packer {
         out.extend_from_slice(&difference.to_le_bytes());
         out.truncate(out.len() - 16 + address_bytes);
         put(out, (*label).into());
-        put(out, queries);
+        match <[u64; 6]>::from(figures.answers) {
+            [0, ..] => put(out, queries << 2 | UNANSWERED),
+            [responses, 0, 0, 0, 0, bytes] if responses == queries => {
+                put(out, queries << 2 | ALL_ANSWERED);
+                put(out, bytes);
+            }
+            all => {
+                put(out, queries << 2 | MIXED);
+                all.into_iter().for_each(|number| put(out, number));
+            }
+        }
         if has_tcp {
             [tcp_queries, rtt.samples, rtt.sum_us].into_iter().for_each(|number| put(out, number));
         }
@@ -175,14 +172,20 @@ fn unpack(bytes: &mut &[u8], place: &mut Place) -> Option<Entry> {
     let difference = bytes.split_off(..usize::from(flags & ADDRESS_BYTES))?;
     place.last ^= difference.iter().rev().fold(0, |bits, &byte| bits << 8 | u128::from(byte));
     let label = take(bytes)? as u16;
-    let mut counts = Counts { queries: take(bytes)?, ..Counts::default() };
+    let first = take(bytes)?;
+    let mut counts = Counts { queries: first >> 2, ..Counts::default() };
+    let answers = match first & 3 {
+        UNANSWERED => AnswerCounts::default(),
+        ALL_ANSWERED => [counts.queries, 0, 0, 0, 0, take(bytes)?].into(),
+        _ => [take(bytes)?, take(bytes)?, take(bytes)?, take(bytes)?, take(bytes)?, take(bytes)?].into(),
+    };
     if flags & HAS_TCP != 0 {
         counts.tcp_queries = take(bytes)?;
         let (samples, sum_us) = (take(bytes)?, take(bytes)?);
         let (min_us, max_us) = if samples > 1 { (take(bytes)?, take(bytes)?) } else { (sum_us, sum_us) };
         counts.rtt = Rtt { samples, sum_us, min_us: min_us as u32, max_us: max_us as u32 };
     }
-    Some(Entry { place: *place, label, counts })
+    Some(Entry { place: *place, label, figures: Figures { counts, answers } })
 }
 
 impl Packed {
@@ -204,31 +207,44 @@ impl Packed {
     }
 
     pub fn bytes(&self) -> usize {
-        self.charge.bytes
+        self.charge.bytes()
     }
 
     pub fn meter(&self) -> &Meter {
-        &self.charge.meter
+        self.charge.meter()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Entry> {
         Unpacker { chunks: self.chunks.iter(), bytes: &[], place: Place::default() }
     }
 
+    /// Whether the rows and their answers surely take no more than this as JSON.
+    pub fn fits_text(&self, limit_bytes: usize) -> bool {
+        const MAX_ROW_TEXT: usize = 260;
+        let text_bytes = |Entry { place, figures: Figures { counts, answers }, .. }| {
+            let Counts { queries, tcp_queries, rtt } = counts;
+            let tcp = [tcp_queries, rtt.samples, rtt.sum_us, rtt.min_us.into(), rtt.max_us.into()];
+            let tcp = tcp.into_iter().filter(|_| tcp_queries | rtt.samples != 0);
+            let numbers = tcp.chain([queries]).chain(<[u64; 6]>::from(answers));
+            numbers.map(number_text_bytes).sum::<usize>() + if place.is_ipv6() { 52 } else { 27 }
+        };
+        self.len * MAX_ROW_TEXT <= limit_bytes || self.iter().map(text_bytes).sum::<usize>() <= limit_bytes
+    }
+
     /// Visits each source with its queries by label, and the sum of its rows.
     pub fn for_each_source<E>(
         &self,
-        mut visit: impl FnMut(Place, &[(u16, u64)], Counts) -> Result<(), E>,
+        mut visit: impl FnMut(Place, &[(u16, u64)], Figures) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (mut place, mut group, mut sum) = (Place::default(), Vec::new(), Counts::default());
+        let (mut place, mut group, mut sum) = (Place::default(), Vec::new(), Figures::default());
         for entry in self.iter() {
             if entry.place != place && !group.is_empty() {
                 visit(place, &group, std::mem::take(&mut sum))?;
                 group.clear();
             }
             place = entry.place;
-            sum.merge(&entry.counts);
-            group.push((entry.label, entry.counts.queries));
+            sum.merge(&entry.figures);
+            group.push((entry.label, entry.figures.counts.queries));
         }
         if group.is_empty() { Ok(()) } else { visit(place, &group, sum) }
     }
@@ -255,7 +271,11 @@ impl Iterator for Unpacker<'_> {
 /// As the `rows` of a window.
 impl Serialize for Packed {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let row = |Entry { place, label, counts }| Row { source: place.source(), anycast: label, counts };
+        let row = |Entry { place, label, figures }| Row {
+            source: place.source(),
+            anycast: label,
+            counts: figures.counts,
+        };
         serializer.collect_seq(self.iter().map(row))
     }
 }

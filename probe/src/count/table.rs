@@ -6,19 +6,19 @@
 use std::hash::BuildHasher;
 use std::hint::black_box;
 
-use catchment_protocol::window::{Counts, Rtt};
+use catchment_protocol::window::Rtt;
 
+use super::figures::{Carry, Figures, Narrow, QUERIES_AT};
 use super::fold::weight;
 use super::index::{INDEX_BYTES_PER_ROW, Index};
+use super::slots::{SLOT_BITS, Slot, Slots};
 use crate::hash::{Key, random_key};
 
-/// What a row takes if it has TCP counts too.
-pub const TABLE_BYTES_PER_ROW: usize = size_of::<Row>() + size_of::<TcpCounts>() + INDEX_BYTES_PER_ROW;
+/// What a row takes, with one slot.
+pub const TABLE_BYTES_PER_ROW: usize = size_of::<Row>() + size_of::<Slot>() + INDEX_BYTES_PER_ROW;
 /// How many rows the hand looks at for one newcomer.
 const CANDIDATES: usize = 8;
 const LABEL_BITS: u32 = 8;
-const TCP_BITS: u32 = 20;
-const QUERY: u64 = 1 << (LABEL_BITS + TCP_BITS);
 
 /// An address, and the position of a label, which also tells the IP version.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -45,72 +45,87 @@ impl RowKey {
     }
 }
 
+/// Half a cache line. The few rows that used TCP, or have large counts, have a slot for each of those.
 #[derive(Clone, Copy)]
+#[repr(align(32))]
 struct Row {
     high: u64,
     low: u64,
-    /// From the top: 36 bits of queries, the number of the TCP counts or 0, and the label.
-    packed: u64,
+    /// Below the queries are the numbers of the two slots, and the label.
+    narrow: Narrow,
 }
 
 impl Row {
     #[inline(always)]
+    fn new(key: RowKey, narrow: Narrow) -> Self {
+        let narrow = Narrow { queries: narrow.queries | u64::from(key.label), ..narrow };
+        Self { high: key.high, low: key.low, narrow }
+    }
+
+    #[inline(always)]
     fn key(&self) -> RowKey {
-        RowKey { high: self.high, low: self.low, label: self.packed as u8 }
+        RowKey { high: self.high, low: self.low, label: self.narrow.queries as u8 }
     }
 
     #[inline(always)]
     fn is(&self, key: RowKey) -> bool {
-        (self.high ^ key.high) | (self.low ^ key.low) | u64::from(self.packed as u8 ^ key.label) == 0
+        (self.high ^ key.high) | (self.low ^ key.low) | u64::from(self.key().label ^ key.label) == 0
+    }
+
+    /// The numbers of its slots for TCP and for the upper bits of its counts.
+    #[inline(always)]
+    fn slots(&self) -> [usize; 2] {
+        [LABEL_BITS, LABEL_BITS + SLOT_BITS].map(|at| (self.narrow.queries >> at) as usize % (1 << SLOT_BITS))
     }
 
     #[inline(always)]
-    fn tcp(&self) -> usize {
-        ((self.packed % QUERY) >> LABEL_BITS) as usize
+    fn has_slots(&self) -> bool {
+        (self.narrow.queries % (1 << QUERIES_AT)) >> LABEL_BITS != 0
+    }
+
+    #[inline(always)]
+    fn weight(&self) -> u64 {
+        let [tcp, carry] = self.slots();
+        weight(self.narrow.queries() | u64::from(carry != 0) << 15, tcp != 0)
     }
 }
 
-/// Kept apart, since few rows have them.
-#[derive(Clone, Copy, Default)]
-struct TcpCounts {
-    /// In a free entry, the number of the next free one.
-    queries: u64,
-    rtt: Rtt,
+fn tcp_slot(queries: u64, rtt: Rtt) -> Option<Slot> {
+    let [queries, sum] = [queries, rtt.sum_us].map(|wide| [wide as u32, (wide >> 32) as u32]);
+    Some([queries[0], queries[1], sum[0], sum[1], rtt.samples.try_into().ok()?, rtt.min_us, rtt.max_us])
 }
 
-/// Counts that lost their row, or could not be added to it.
-pub type Displaced = Option<(RowKey, Counts)>;
+fn tcp_counts(&[a, b, c, d, samples, min_us, max_us]: &Slot) -> (u64, Rtt) {
+    let wide = |low: u32, high: u32| u64::from(high) << 32 | u64::from(low);
+    (wide(a, b), Rtt { samples: samples.into(), sum_us: wide(c, d), min_us, max_us })
+}
+
+/// Takes the counts that lose their row, or cannot be added to it.
+pub trait Fold {
+    fn narrow(&mut self, key: RowKey, narrow: Narrow);
+    fn wide(&mut self, key: RowKey, figures: &Figures);
+}
 
 pub struct Table {
     key: Key,
     index: Index,
-    /// Both lists grow within their first capacity, so that what is never used is never touched.
+    /// It grows within its first capacity, so that what is never used is never touched.
     rows: Vec<Row>,
-    /// The first entry is empty, and stands for rows without such counts.
-    tcp: Vec<TcpCounts>,
-    first_free_tcp: usize,
+    slots: Slots,
     capacity: usize,
     hand: usize,
 }
 
 impl Table {
     pub fn new(capacity: usize) -> Self {
-        let capacity = capacity.clamp(1, (1 << TCP_BITS) - 1);
-        let (rows, mut tcp) = (Vec::with_capacity(capacity), Vec::with_capacity(capacity + 1));
-        tcp.push(TcpCounts::default());
-        Self {
-            key: random_key(),
-            index: Index::new(capacity),
-            rows,
-            tcp,
-            first_free_tcp: 0,
-            capacity,
-            hand: 0,
-        }
+        let capacity = capacity.clamp(1, (1 << SLOT_BITS) - 1);
+        let (index, rows, slots) = (Index::new(capacity), Vec::with_capacity(capacity), Slots::new(capacity));
+        Self { key: random_key(), index, rows, slots, capacity, hand: 0 }
     }
 
+    /// How many more rows, or slots, there is room for.
     pub fn room(&self) -> usize {
-        self.capacity - self.rows.len()
+        (self.capacity - self.rows.len()).min(self.slots.room())
     }
 
     #[inline(always)]
@@ -132,97 +147,120 @@ impl Table {
     #[inline(always)]
     pub fn fetch_rows(&self, rows: &[u32]) {
         black_box(
-            rows.iter()
-                .filter_map(|&at| self.rows.get(at as usize))
-                .fold(0, |any, row| any | row.high | row.packed),
+            rows.iter().filter_map(|&at| self.rows.get(at as usize)).fold(0, |any, row| any | row.high),
         );
     }
 
     /// In a full table, fetches the buckets of the rows that are about to give way.
     #[inline(always)]
     pub fn prepare_for_newcomers(&self, newcomers: usize) {
-        if self.room() == 0 {
+        if self.rows.len() == self.capacity {
             let next = self.rows[self.hand..].iter().take(newcomers + newcomers / 4);
             black_box(next.fold(0, |any, row| any | self.index.touch(self.hash(row.key()))));
         }
     }
 
-    /// Adds one UDP query if `guess` is the row of `key`, and tells whether it is. It has no branch that
-    /// depends on the row.
+    /// Adds to the row `guess` if that is the row of `key` and has room, and tells whether it did. It has no
+    /// branch that depends on the row.
     #[inline(always)]
-    pub fn try_guess(&mut self, guess: u32, key: RowKey) -> bool {
+    pub fn try_guess(&mut self, guess: u32, key: RowKey, more: Narrow) -> bool {
         let Some(row) = self.rows.get_mut(guess as usize) else { return false };
-        let is_right = row.is(key) & (row.packed < u64::MAX - QUERY);
-        row.packed += u64::from(is_right) * QUERY;
+        let is_right = row.is(key) & row.narrow.plus(more).fits();
+        let mask = u64::from(is_right).wrapping_neg();
+        row.narrow = row.narrow.plus(Narrow { queries: more.queries & mask, answers: more.answers & mask });
         is_right
     }
 
     #[inline(always)]
-    pub fn add(&mut self, key: RowKey, hash: u64, counts: &Counts) -> Displaced {
-        let (at, displaced) = match self.index.find(hash, |at| self.rows[at as usize].is(key)) {
-            Some(at) => (at as usize, None),
-            None => self.admit(key, hash),
-        };
-        let row = &mut self.rows[at];
-        let Some(packed) = counts.queries.checked_mul(QUERY).and_then(|more| row.packed.checked_add(more))
-        else {
-            return displaced.or(Some((key, *counts)));
-        };
-        row.packed = packed;
-        if counts.tcp_queries | counts.rtt.samples != 0 {
-            self.add_tcp(at, counts);
-        }
-        displaced
-    }
-
-    fn add_tcp(&mut self, at: usize, counts: &Counts) {
-        let mut number = self.rows[at].tcp();
-        if number == 0 {
-            if self.first_free_tcp == 0 {
-                number = self.tcp.len();
-                self.tcp.push(TcpCounts::default());
-            } else {
-                number = self.first_free_tcp;
-                self.first_free_tcp = std::mem::take(&mut self.tcp[number]).queries as usize;
-            }
-            self.rows[at].packed |= (number as u64) << LABEL_BITS;
-        }
-        self.tcp[number].queries += counts.tcp_queries;
-        self.tcp[number].rtt.merge(&counts.rtt);
+    fn find(&self, key: RowKey, hash: u64) -> Option<usize> {
+        self.index.find(hash, |at| self.rows[at as usize].is(key)).map(|at| at as usize)
     }
 
     #[inline(always)]
-    fn counts(&self, row: &Row) -> Counts {
-        let TcpCounts { queries: tcp_queries, rtt } = self.tcp[row.tcp()];
-        Counts { queries: row.packed / QUERY, tcp_queries, rtt }
+    pub fn add(&mut self, key: RowKey, hash: u64, more: Narrow, fold: &mut impl Fold) {
+        let Some(at) = self.find(key, hash) else {
+            self.admit(Row::new(key, more), hash, fold);
+            return;
+        };
+        let sum = self.rows[at].narrow.plus(more);
+        if sum.fits() {
+            self.rows[at].narrow = sum;
+        } else {
+            self.add_at(at, &more.widened(&Carry::default()), fold);
+        }
+    }
+
+    #[inline(never)]
+    pub fn add_wide(&mut self, key: RowKey, more: &Figures, fold: &mut impl Fold) {
+        let hash = self.hash(key);
+        let at =
+            self.find(key, hash).unwrap_or_else(|| self.admit(Row::new(key, Narrow::default()), hash, fold));
+        self.add_at(at, more, fold);
+    }
+
+    #[inline(never)]
+    fn add_at(&mut self, at: usize, more: &Figures, fold: &mut impl Fold) {
+        let row = self.rows[at];
+        let mut sum = self.dissolve(&row);
+        sum.merge(more);
+        self.rows[at] = self.build(row.key(), &sum).unwrap_or_else(|| {
+            fold.wide(row.key(), &sum);
+            Row::new(row.key(), Narrow::default())
+        });
+    }
+
+    /// A row with these figures, unless there are no slots for it.
+    fn build(&mut self, key: RowKey, figures: &Figures) -> Option<Row> {
+        let (mut narrow, carry) = Narrow::split(figures)?;
+        let wanted = [tcp_slot(figures.counts.tcp_queries, figures.counts.rtt)?, carry];
+        let [tcp, carry] = self.slots.store(wanted)?;
+        narrow.queries |= ((carry as u64) << SLOT_BITS | tcp as u64) << LABEL_BITS;
+        Some(Row::new(key, narrow))
     }
 
     #[inline(always)]
-    fn admit(&mut self, key: RowKey, hash: u64) -> (usize, Displaced) {
-        let row = Row { high: key.high, low: key.low, packed: key.label.into() };
+    fn figures(&self, row: &Row) -> Figures {
+        if !row.has_slots() {
+            return row.narrow.widened(&Carry::default());
+        }
+        let [tcp, carry] = row.slots();
+        let mut figures = row.narrow.widened(self.slots.get(carry));
+        (figures.counts.tcp_queries, figures.counts.rtt) = tcp_counts(self.slots.get(tcp));
+        figures
+    }
+
+    /// Gives a row's figures, and frees its slots.
+    #[inline(never)]
+    fn dissolve(&mut self, row: &Row) -> Figures {
+        let figures = self.figures(row);
+        row.slots().into_iter().for_each(|number| self.slots.free(number));
+        figures
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, row: Row, hash: u64, fold: &mut impl Fold) -> usize {
         if self.rows.len() < self.capacity {
             self.index.insert(hash, self.rows.len() as u32);
             self.rows.push(row);
-            return (self.rows.len() - 1, None);
+            return self.rows.len() - 1;
         }
         let at = self.choose_small_row();
         let old = std::mem::replace(&mut self.rows[at], row);
-        let counts = self.counts(&old);
-        if old.tcp() != 0 {
-            self.tcp[old.tcp()] = TcpCounts { queries: self.first_free_tcp as u64, rtt: Rtt::default() };
-            self.first_free_tcp = old.tcp();
-        }
         self.index.remove(self.hash(old.key()), at as u32);
         self.index.insert(hash, at as u32);
-        (at, Some((old.key(), counts)))
+        if old.has_slots() {
+            fold.wide(old.key(), &self.dissolve(&old));
+        } else {
+            fold.narrow(old.key(), Narrow { queries: old.narrow.queries() << QUERIES_AT, ..old.narrow });
+        }
+        at
     }
 
     #[inline]
     fn choose_small_row(&mut self) -> usize {
         let mut smallest = (u64::MAX, self.hand);
         for _ in 0..CANDIDATES {
-            let row = &self.rows[self.hand];
-            smallest = smallest.min((weight(row.packed / QUERY, row.tcp() != 0), self.hand));
+            smallest = smallest.min((self.rows[self.hand].weight(), self.hand));
             self.hand = if self.hand + 1 == self.capacity { 0 } else { self.hand + 1 };
             if smallest.0 <= 1 {
                 break;
@@ -232,7 +270,7 @@ impl Table {
     }
 
     /// The rows, IPv4 first and by address. The table must be cleared before it counts again.
-    pub fn sorted(&mut self) -> impl Iterator<Item = (RowKey, Counts)> {
+    pub fn sorted(&mut self) -> impl Iterator<Item = (RowKey, Figures)> {
         let mut ipv4_rows = 0;
         for at in 0..self.rows.len() {
             let is_ipv4 = !self.rows[at].key().is_ipv6();
@@ -242,7 +280,8 @@ impl Table {
         let (ipv4, ipv6) = self.rows.split_at_mut(ipv4_rows);
         ipv4.sort_unstable_by_key(|row| row.low);
         ipv6.sort_unstable_by_key(|row| row.key().bits());
-        self.rows.iter().map(|row| (row.key(), self.counts(row)))
+        let is_used = |row: &&Row| row.narrow.queries >> LABEL_BITS | row.narrow.answers != 0;
+        self.rows.iter().filter(is_used).map(|row| (row.key(), self.figures(row)))
     }
 
     pub fn clear(&mut self) {
@@ -250,7 +289,7 @@ impl Table {
             self.index.clear();
         }
         self.rows.clear();
-        self.tcp.truncate(1);
-        (self.first_free_tcp, self.hand) = (0, 0);
+        self.slots.clear();
+        self.hand = 0;
     }
 }

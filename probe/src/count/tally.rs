@@ -7,20 +7,23 @@ use catchment_protocol::window::{
     SIZE_BUCKET_BYTES, Sketch, Stats, Transports,
 };
 
-use super::clients::Clients;
+use super::buckets::{BUCKETS, bucket, bucket_start_us};
+use super::cells::{CellKey, Cells, Kind};
+use super::clients::{Clients, Ticket};
+use super::figures::Narrow;
 use super::names::{NAMES_BYTES, Names};
 use super::place::HostBits;
+use super::samples::Samples;
+use super::zone_counts::ZoneCounts;
+use super::zones::{Placed, ZoneTable};
 use super::{Meter, Servers, Summary};
 use crate::config::Settings;
-use crate::decode::dns::Message;
-use crate::decode::{Cut, Flow, Path, Sink};
+use crate::decode::{Edns, Message, Outcome, Path};
 
 const QTYPES: usize = 1 << 16;
 const EXTENDED_RCODES: usize = 1 << 12;
 const QUERY_SIZES: usize = (LAST_QUERY_SIZE_BUCKET / SIZE_BUCKET_BYTES) as usize + 1;
 const RESPONSE_SIZES: usize = (LAST_RESPONSE_SIZE_BUCKET / SIZE_BUCKET_BYTES) as usize + 1;
-/// Four buckets for each power of two, up to 2^24 microseconds.
-const RTT_BUCKETS: usize = 4 * 24;
 /// What a tally takes whatever the size of its tables.
 pub const TALLY_FIXED_BYTES: usize =
     8 * (QTYPES + EXTENDED_RCODES) + NAMES_BYTES + 3 * Sketch::BYTES + (32 << 10);
@@ -29,7 +32,7 @@ const AXFR: u16 = 252;
 
 /// Lists by transport have UDP first, and those by IP version IPv4.
 #[derive(Clone)]
-struct Figures {
+struct Totals {
     queries: [[u64; 2]; 2],
     responses: [[u64; 2]; 2],
     kinds: Kinds,
@@ -39,10 +42,10 @@ struct Figures {
     rcodes: [u64; 16],
     query_sizes: [[u64; QUERY_SIZES]; 2],
     response_sizes: [[u64; RESPONSE_SIZES]; 2],
-    rtts: [u64; RTT_BUCKETS],
+    rtts: [u64; BUCKETS],
 }
 
-impl Figures {
+impl Totals {
     fn new() -> Self {
         Self {
             queries: [[0; 2]; 2],
@@ -54,18 +57,51 @@ impl Figures {
             rcodes: [0; 16],
             query_sizes: [[0; QUERY_SIZES]; 2],
             response_sizes: [[0; RESPONSE_SIZES]; 2],
-            rtts: [0; RTT_BUCKETS],
+            rtts: [0; BUCKETS],
         }
     }
 }
 
-pub struct Tally {
-    /// May change only while the tally is empty, or to another with the same labels.
+/// What is counted apart.
+#[derive(Clone)]
+pub struct Subjects {
     pub servers: Arc<Servers>,
-    figures: Figures,
+    pub zones: Arc<ZoneTable>,
+}
+
+impl Subjects {
+    /// Whether counts by one can go on by the other.
+    pub fn continues(&self, other: &Self) -> bool {
+        self.servers.labels == other.servers.labels && Arc::ptr_eq(&self.zones, &other.zones)
+    }
+}
+
+/// The sizes of a tally's tables.
+#[derive(Debug, Clone, Copy)]
+pub struct TallyLimits {
+    pub rows: usize,
+    pub zone_cells: usize,
+    pub samples: usize,
+}
+
+/// Where a message was counted.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Counted {
+    pub label: u8,
+    pub placed: Placed,
+    zone_row: CellKey,
+}
+
+pub struct Tally {
+    /// May change only while the tally is empty, or to others that continue these.
+    pub subjects: Subjects,
+    pub(super) samples: Samples,
+    name_depth: u8,
+    totals: Totals,
     qtypes: Box<[u64; QTYPES]>,
     extended_rcodes: Vec<u64>,
     names: Names,
+    zones: Cells,
     clients: Clients,
 }
 
@@ -86,158 +122,186 @@ fn take_histogram(counts: &mut [u64]) -> Histogram {
     taken
 }
 
-fn rtt_bucket(rtt_us: u32) -> usize {
-    let shift = (rtt_us | 4).ilog2() - 2;
-    (4 * shift + (rtt_us >> shift)) as usize
-}
-
-fn rtt_bucket_start_us(bucket: u32) -> u32 {
-    if bucket < 8 { bucket } else { (4 + bucket % 4) << (bucket / 4 - 1) }
+#[inline(always)]
+fn size_bucket(message: &Message<'_>) -> usize {
+    usize::from(message.len) / SIZE_BUCKET_BYTES as usize
 }
 
 impl Tally {
-    pub fn new(settings: &Settings, rows: usize, servers: Arc<Servers>) -> Self {
+    pub fn new(settings: &Settings, limits: TallyLimits, subjects: Subjects, seed: u64) -> Self {
+        let truncated = HostBits::beyond((settings.truncate_ipv4, settings.truncate_ipv6));
         Self {
-            servers,
-            figures: Figures::new(),
+            subjects,
+            samples: Samples::new(limits.samples, seed),
+            name_depth: settings.name_depth,
+            totals: Totals::new(),
             qtypes: vec![0; QTYPES].try_into().expect("the length is that of the array"),
             extended_rcodes: vec![0; EXTENDED_RCODES],
-            names: Names::new(settings.name_depth),
-            clients: Clients::new(rows, HostBits::beyond((settings.truncate_ipv4, settings.truncate_ipv6))),
+            names: Names::new(),
+            zones: Cells::new(limits.zone_cells),
+            clients: Clients::new(limits.rows, truncated),
         }
     }
 
     pub fn is_nearly_full(&self) -> bool {
-        self.clients.is_nearly_full()
+        self.clients.is_nearly_full() || self.zones.is_nearly_full()
     }
 
     /// Messages that were neither to nor from this server.
     pub fn foreign_messages(&self) -> u64 {
-        self.figures.foreign_messages
+        self.totals.foreign_messages
     }
 
     #[inline(always)]
-    fn query(&mut self, path: &Path, tcp: bool, message: Message<'_>, len: usize) {
-        let (figures, question) = (&mut self.figures, message.question());
-        let is_transfer = question.as_ref().is_some_and(|question| matches!(question.qtype, IXFR | AXFR));
-        let Some(label) = self.servers.label(path.destination, path.ipv6) else {
-            let is_outgoing = self.servers.is_server(path.source, path.ipv6);
-            figures.kinds.outgoing_queries += u64::from(is_outgoing);
-            figures.kinds.outgoing_transfer_queries += u64::from(is_outgoing && is_transfer);
-            figures.foreign_messages += u64::from(!is_outgoing);
-            return;
-        };
-        figures.queries[usize::from(tcp)][usize::from(path.ipv6)] += 1;
-        figures.opcodes[usize::from(message.opcode())] += 1;
-        figures.query_sizes[usize::from(tcp)][(len / SIZE_BUCKET_BYTES as usize).min(QUERY_SIZES - 1)] += 1;
-        figures.kinds.transfer_queries += u64::from(is_transfer);
-        if let Some(edns) = message.query_edns(question.as_ref()) {
-            figures.kinds.edns_queries += 1;
-            figures.kinds.dnssec_ok_queries += u64::from(edns.dnssec_ok);
+    pub fn health(&mut self) -> &mut Health {
+        &mut self.totals.health
+    }
+
+    #[inline(always)]
+    pub(super) fn place(&self, message: &Message<'_>) -> Placed {
+        match message.question.and_then(|question| question.name) {
+            Some(name) => self.subjects.zones.place(&name, self.name_depth),
+            None => Placed::default(),
         }
+    }
+
+    /// `None` unless the message is between a client and this server.
+    #[inline(always)]
+    fn locate(&self, message: &Message<'_>) -> Option<Counted> {
+        let (label, placed) =
+            (self.subjects.servers.label(message.server, message.ipv6)?, self.place(message));
+        Some(Counted { label, placed, zone_row: CellKey::row(placed.zone, label, message.transport) })
+    }
+
+    #[inline(always)]
+    pub(super) fn query(&mut self, message: &Message<'_>, edns: Edns) -> Option<(Counted, Ticket)> {
+        let Message { client, ipv6, question, .. } = *message;
+        let is_transfer = question.is_some_and(|question| matches!(question.qtype, IXFR | AXFR));
+        let Some(counted) = self.locate(message) else {
+            let (is_outgoing, totals) = (self.subjects.servers.is_server(client, ipv6), &mut self.totals);
+            totals.kinds.outgoing_queries += u64::from(is_outgoing);
+            totals.kinds.outgoing_transfer_queries += u64::from(is_outgoing && is_transfer);
+            totals.foreign_messages += u64::from(!is_outgoing);
+            return None;
+        };
+        let (totals, tcp) = (&mut self.totals, message.transport.is_tcp());
+        totals.queries[usize::from(tcp)][usize::from(ipv6)] += 1;
+        totals.opcodes[usize::from(message.flags.opcode())] += 1;
+        totals.query_sizes[usize::from(tcp)][size_bucket(message).min(QUERY_SIZES - 1)] += 1;
+        totals.kinds.transfer_queries += u64::from(is_transfer);
+        totals.kinds.edns_queries += u64::from(edns.has(Edns::PRESENT));
+        totals.kinds.dnssec_ok_queries += u64::from(edns.has(Edns::DNSSEC_OK));
         if let Some(question) = question {
             self.qtypes[usize::from(question.qtype)] += 1;
-            if let Some((bytes, len)) = question.name {
-                self.names.add(bytes, len, question.labels);
+            self.zones.add(counted.zone_row.cell(Kind::Type, question.qtype), 1, 0);
+            if let Some(name) = question.name.filter(|_| self.name_depth > 0) {
+                self.names.add(&name, counted.placed.domain_len);
             }
+        } else {
+            self.zones.add(counted.zone_row.cell(Kind::Unasked, 0), 1, 0);
         }
         if tcp {
-            self.clients.add(path.source, label, &Counts { queries: 1, tcp_queries: 1, ..Counts::default() });
-        } else {
-            self.clients.add_udp_query(path.source, label);
+            self.clients.add(
+                client,
+                counted.label,
+                Counts { queries: 1, tcp_queries: 1, ..Counts::default() },
+            );
+            return Some((counted, Ticket::default()));
+        }
+        Some((counted, self.clients.add_udp_query(client, counted.label)))
+    }
+
+    /// Counts a response for the server and its zone. It must then be given to `send`.
+    #[inline(always)]
+    pub(super) fn response(&mut self, message: &Message<'_>, outcome: Outcome<'_>) -> Option<Counted> {
+        let Message { ipv6, flags, len, .. } = *message;
+        let Some(counted) = self.locate(message) else {
+            let is_ours = self.subjects.servers.is_server(message.client, ipv6);
+            self.totals.kinds.outgoing_responses += u64::from(is_ours);
+            self.totals.foreign_messages += u64::from(!is_ours);
+            return None;
+        };
+        let (totals, tcp) = (&mut self.totals, usize::from(message.transport.is_tcp()));
+        totals.responses[tcp][usize::from(ipv6)] += 1;
+        totals.rcodes[usize::from(flags.rcode())] += 1;
+        totals.response_sizes[tcp][size_bucket(message).min(RESPONSE_SIZES - 1)] += 1;
+        totals.kinds.truncated_responses += u64::from(flags.is_truncated());
+        totals.kinds.authoritative_responses += u64::from(flags.is_authoritative());
+        totals.kinds.referral_responses += u64::from(outcome.is_referral);
+        if outcome.rcode > 15 {
+            self.extended_rcodes[usize::from(outcome.rcode)] += 1;
+        }
+        self.zones.add(counted.zone_row.cell(Kind::Code, flags.rcode().into()), 1, len.into());
+        Some(counted)
+    }
+
+    /// Counts a response for its client.
+    #[inline(always)]
+    pub(super) fn send(&mut self, message: &Message<'_>, counted: Counted, ticket: Ticket) {
+        self.clients.add_response(
+            message.client,
+            counted.label,
+            Narrow::response(message.flags, message.len),
+            ticket,
+        );
+    }
+
+    /// Counts the time of a response that stands for two to the power of `doublings`.
+    #[inline(always)]
+    pub(super) fn time(&mut self, Counted { zone_row, .. }: Counted, time_us: u32, doublings: u8) {
+        let weight = 1 << doublings;
+        self.zones.add(
+            zone_row.cell(Kind::Time, bucket(time_us) as u16),
+            weight,
+            weight * u64::from(time_us),
+        );
+        if doublings > 0 {
+            self.zones.add(zone_row.cell(Kind::Reweighted, 0), weight - 1, 0);
         }
     }
 
-    #[inline(always)]
-    fn response(&mut self, path: &Path, tcp: bool, message: Message<'_>, len: usize) {
-        let figures = &mut self.figures;
-        if !self.servers.is_server(path.source, path.ipv6) {
-            let is_ours = self.servers.is_server(path.destination, path.ipv6);
-            figures.kinds.outgoing_responses += u64::from(is_ours);
-            figures.foreign_messages += u64::from(!is_ours);
-            return;
-        }
-        figures.responses[usize::from(tcp)][usize::from(path.ipv6)] += 1;
-        figures.rcodes[usize::from(message.rcode())] += 1;
-        figures.response_sizes[usize::from(tcp)]
-            [(len / SIZE_BUCKET_BYTES as usize).min(RESPONSE_SIZES - 1)] += 1;
-        figures.kinds.truncated_responses += u64::from(message.is_truncated());
-        figures.kinds.authoritative_responses += u64::from(message.is_authoritative());
-        match message.extended_rcode() {
-            0 => figures.kinds.referral_responses += u64::from(message.is_referral()),
-            upper => self.extended_rcodes[usize::from(upper) << 4 | usize::from(message.rcode())] += 1,
+    pub(super) fn round_trip(&mut self, path: &Path, rtt_us: u32) {
+        if let Some(label) = self.subjects.servers.label(path.destination, path.ipv6) {
+            self.totals.rtts[bucket(rtt_us)] += 1;
+            self.clients.add(path.source, label, Counts { rtt: Rtt::sample(rtt_us), ..Counts::default() });
         }
     }
 
     /// Empties the tally, and gives what it held.
     pub fn take(&mut self, meter: &Meter) -> Summary {
-        let mut figures = std::mem::replace(&mut self.figures, Figures::new());
+        let mut totals = std::mem::replace(&mut self.totals, Totals::new());
         let (rows, folded_clients, folded_queries) = self.clients.take(meter);
-        figures.health.table_folded_queries = folded_queries;
+        totals.health.table_folded_queries = folded_queries;
         let transports = |[[udp4, udp6], [tcp4, tcp6]]: [[u64; 2]; 2]| Transports { udp4, udp6, tcp4, tcp6 };
         let sizes = |counts: &[u64]| histogram(counts, |bucket| bucket * SIZE_BUCKET_BYTES);
         let stats = Stats {
-            queries: transports(figures.queries),
-            responses: transports(figures.responses),
-            kinds: figures.kinds,
-            health: figures.health,
+            queries: transports(totals.queries),
+            responses: transports(totals.responses),
+            kinds: totals.kinds,
+            health: totals.health,
             qtypes: take_histogram(&mut self.qtypes[..]),
-            opcodes: histogram(&figures.opcodes, |code| code),
-            rcodes: histogram(&figures.rcodes, |code| code),
+            opcodes: histogram(&totals.opcodes, |code| code),
+            rcodes: histogram(&totals.rcodes, |code| code),
             extended_rcodes: take_histogram(&mut self.extended_rcodes),
-            udp_query_sizes: sizes(&figures.query_sizes[0]),
-            tcp_query_sizes: sizes(&figures.query_sizes[1]),
-            udp_response_sizes: sizes(&figures.response_sizes[0]),
-            tcp_response_sizes: sizes(&figures.response_sizes[1]),
-            rtt_us: histogram(&figures.rtts, rtt_bucket_start_us),
+            udp_query_sizes: sizes(&totals.query_sizes[0]),
+            tcp_query_sizes: sizes(&totals.query_sizes[1]),
+            udp_response_sizes: sizes(&totals.response_sizes[0]),
+            tcp_response_sizes: sizes(&totals.response_sizes[1]),
+            rtt_us: histogram(&totals.rtts, bucket_start_us),
             names: self.names.take(),
         };
-        let (labels, truncated) = (self.servers.labels.clone(), self.clients.truncated());
-        Summary { labels, truncated, stats, folded_clients, rows: Arc::new(rows) }
-    }
-}
-
-impl Sink for Tally {
-    #[inline(always)]
-    fn message(&mut self, flow: &Flow, tcp: bool, bytes: Cut<'_>) {
-        match Message::new(bytes.kept) {
-            Some(message) if !message.is_response() && flow.to_dns_port => {
-                self.query(&flow.path, tcp, message, bytes.len);
-            }
-            Some(message) if message.is_response() && flow.from_dns_port => {
-                self.response(&flow.path, tcp, message, bytes.len);
-            }
-            Some(_) => {}
-            None => self.figures.health.undecodable_packets += 1,
-        }
-    }
-
-    fn round_trip(&mut self, path: &Path, rtt_us: u32) {
-        if let Some(label) = self.servers.label(path.destination, path.ipv6) {
-            self.figures.rtts[rtt_bucket(rtt_us)] += 1;
-            self.clients.add(path.source, label, &Counts { rtt: Rtt::sample(rtt_us), ..Counts::default() });
-        }
-    }
-
-    #[inline(always)]
-    fn health(&mut self) -> &mut Health {
-        &mut self.figures.health
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_rtt_lies_within_its_bucket() {
-        for rtt_us in (0..70_000).chain([Rtt::MAX_US]) {
-            let bucket = rtt_bucket(rtt_us) as u32;
-            assert!(
-                (rtt_bucket_start_us(bucket)..rtt_bucket_start_us(bucket + 1)).contains(&rtt_us),
-                "{rtt_us}"
-            );
-            assert!((bucket as usize) < RTT_BUCKETS);
+        let (labels, truncated) = (self.subjects.servers.labels.clone(), self.clients.truncated());
+        let zones = Arc::new(ZoneCounts::of(Arc::clone(&self.subjects.zones), self.zones.sorted(), meter));
+        self.zones.clear();
+        let samples = self.samples.take(truncated);
+        Summary {
+            labels,
+            truncated,
+            stats,
+            folded_clients,
+            rows: Arc::new(rows),
+            zones: Some(zones),
+            samples,
         }
     }
 }

@@ -4,8 +4,10 @@
 //! the work is at most linear in the message.
 
 use super::Flow;
+use super::message::{Edns, Flags, Question};
+use super::name::Name;
 
-pub const HEADER_BYTES: usize = 12;
+const HEADER_BYTES: usize = 12;
 const MAX_NAME_BYTES: usize = 255;
 /// A length prefix, a header and the longest question.
 pub(super) const JUDGED_BYTES: usize = 2 + HEADER_BYTES + MAX_NAME_BYTES + 4;
@@ -13,29 +15,75 @@ const NS: u16 = 2;
 const SOA: u16 = 6;
 const OPT: u16 = 41;
 
-/// A message of which at least the header is there.
+/// Options: RFC 7871, RFC 7873 and RFC 8914.
+const CLIENT_SUBNET: u16 = 8;
+const COOKIE: u16 = 10;
+const EXTENDED_ERROR: u16 = 15;
+
+/// The bytes of a message, of which at least the header is there.
 #[derive(Clone, Copy)]
-pub struct Message<'a> {
+pub(super) struct Wire<'a> {
     header: &'a [u8; HEADER_BYTES],
     bytes: &'a [u8],
 }
 
-/// The first question.
-pub struct Question<'a> {
-    /// The message from the name on, and the length of the name without the root's label. `None` if the
-    /// name is compressed or too long.
-    pub name: Option<(&'a [u8], usize)>,
-    pub labels: usize,
-    pub qtype: u16,
-    end: usize,
+/// The first question, and where it ends. Without one, that is beyond the message.
+pub(super) struct Asked<'a> {
+    pub question: Option<Question<'a>>,
+    pub end: usize,
 }
 
-/// The fields of an OPT record.
-#[derive(Clone, Copy)]
-pub struct Edns {
-    /// The upper eight bits of the response code.
-    pub extended_rcode: u8,
-    pub dnssec_ok: bool,
+/// A resource record, from its type on.
+struct Record<'a> {
+    fields: &'a [u8; 10],
+    /// From its data to the end of the message.
+    rest: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    #[inline(always)]
+    fn number(&self, at: usize) -> u16 {
+        u16::from_be_bytes([self.fields[at], self.fields[at + 1]])
+    }
+
+    #[inline(always)]
+    fn kind(&self) -> u16 {
+        self.number(0)
+    }
+
+    #[inline(always)]
+    fn data_len(&self) -> usize {
+        self.number(8).into()
+    }
+
+    /// The codes and the values in an OPT record, as far as they can be read.
+    fn options(&self) -> impl Iterator<Item = (u16, &'a [u8])> + use<'a> {
+        let mut bytes = &self.rest[..self.data_len().min(self.rest.len())];
+        std::iter::from_fn(move || {
+            let (code, len) = (number(bytes, 0)?, number(bytes, 2)?);
+            let (value, rest) = bytes[4..].split_at_checked(len.into())?;
+            bytes = rest;
+            Some((code, value))
+        })
+    }
+
+    #[inline(always)]
+    fn edns(&self) -> Edns {
+        let marks = Edns::PRESENT | self.fields[6] & Edns::DNSSEC_OK;
+        let mut edns = Edns { udp_size: self.number(2), subnet_len: 0, marks };
+        if self.data_len() > 0 {
+            for option in self.options() {
+                match option {
+                    (COOKIE, _) => edns.marks |= Edns::COOKIE,
+                    (CLIENT_SUBNET, &[_, _, len, ..]) => {
+                        (edns.marks, edns.subnet_len) = (edns.marks | Edns::SUBNET, len);
+                    }
+                    _ => {}
+                }
+            }
+        }
+        edns
+    }
 }
 
 #[inline(always)]
@@ -58,57 +106,48 @@ fn skip_name(bytes: &[u8], mut at: usize) -> Option<(usize, Option<usize>)> {
     }
 }
 
-impl<'a> Message<'a> {
+impl<'a> Wire<'a> {
     #[inline(always)]
     pub fn new(bytes: &'a [u8]) -> Option<Self> {
         Some(Self { header: bytes.first_chunk()?, bytes })
     }
 
     #[inline(always)]
-    pub fn is_response(self) -> bool {
-        self.header[2] & 0x80 != 0
+    fn field(self, at: usize) -> u16 {
+        u16::from_be_bytes([self.header[at], self.header[at + 1]])
     }
 
     #[inline(always)]
-    pub fn opcode(self) -> u8 {
-        self.header[2] >> 3 & 0xf
+    pub fn id(self) -> u16 {
+        self.field(0)
     }
 
     #[inline(always)]
-    pub fn is_authoritative(self) -> bool {
-        self.header[2] & 0x04 != 0
-    }
-
-    #[inline(always)]
-    pub fn is_truncated(self) -> bool {
-        self.header[2] & 0x02 != 0
-    }
-
-    #[inline(always)]
-    pub fn rcode(self) -> u8 {
-        self.header[3] & 0xf
+    pub fn flags(self) -> Flags {
+        Flags(self.field(2))
     }
 
     /// The numbers of questions, answers, authority records and additional records.
     #[inline(always)]
     fn counts(self) -> [u16; 4] {
-        let count = |at: usize| u16::from_be_bytes([self.header[at], self.header[at + 1]]);
-        [count(4), count(6), count(8), count(10)]
+        [self.field(4), self.field(6), self.field(8), self.field(10)]
     }
 
     #[inline(always)]
-    pub fn question(self) -> Option<Question<'a>> {
-        if self.counts()[0] == 0 {
-            return None;
+    pub fn question(self) -> Asked<'a> {
+        if self.counts()[0] > 0
+            && let Some((end, labels)) = skip_name(self.bytes, HEADER_BYTES)
+            && let Some(qtype) = number(self.bytes, end)
+        {
+            let len = end - 1 - HEADER_BYTES;
+            let labels = labels.filter(|_| len < MAX_NAME_BYTES);
+            let name = labels.map(|labels| Name::new(&self.bytes[..end - 1], len as u8, labels as u8));
+            let qclass = number(self.bytes, end + 2).unwrap_or(0);
+            return Asked { question: Some(Question { name, qtype, qclass }), end: end + 4 };
         }
-        let (end, labels) = skip_name(self.bytes, HEADER_BYTES)?;
-        let qtype = number(self.bytes, end)?;
-        let is_plain = labels.is_some() && end - HEADER_BYTES <= MAX_NAME_BYTES;
-        let name = is_plain.then(|| (&self.bytes[HEADER_BYTES..], end - 1 - HEADER_BYTES));
-        Some(Question { name, labels: labels.unwrap_or(0), qtype, end: end + 4 })
+        Asked { question: None, end: self.bytes.len() + 1 }
     }
 
-    #[inline(always)]
     fn records(self) -> Records<'a> {
         let [questions, answers, authorities, additional] = self.counts();
         let mut at = HEADER_BYTES;
@@ -124,26 +163,23 @@ impl<'a> Message<'a> {
     }
 
     #[inline(never)]
-    fn find_edns(self) -> Option<Edns> {
+    fn find_opt(self) -> Option<Record<'a>> {
         let [_, answers, authorities, _] = self.counts();
-        let mut additional = self.records().skip(usize::from(answers) + usize::from(authorities));
-        let (_, ttl) = additional.find(|&(kind, _)| kind == OPT)?;
-        Some(Edns { extended_rcode: ttl[0], dnssec_ok: ttl[2] & 0x80 != 0 })
+        self.records()
+            .skip(usize::from(answers) + usize::from(authorities))
+            .find(|record| record.kind() == OPT)
     }
 
     /// A query's OPT record, which nearly always follows its only question.
     #[inline(always)]
-    pub fn query_edns(self, question: Option<&Question<'_>>) -> Option<Edns> {
-        let counts = self.counts();
-        if counts[3] == 0 {
-            return None;
-        }
-        let record = question.and_then(|question| self.bytes.get(question.end..)?.first_chunk::<11>());
-        match (counts, record) {
-            ([1, 0, 0, _], Some(&[0, 0, 41, _, _, extended_rcode, _, flags, ..])) => {
-                Some(Edns { extended_rcode, dnssec_ok: flags & 0x80 != 0 })
+    pub fn query_edns(self, question_end: usize) -> Edns {
+        let next = self.bytes.get(question_end..).and_then(<[u8]>::split_first_chunk::<11>);
+        match (self.header, next) {
+            ([.., 0, 0], _) => Edns::default(),
+            ([.., 0, 1, 0, 0, 0, 0, _, _], Some(([0, fields @ ..], rest))) if fields[..2] == [0, 41] => {
+                Record { fields, rest }.edns()
             }
-            _ => self.find_edns(),
+            _ => self.find_opt().map(|record| record.edns()).unwrap_or_default(),
         }
     }
 
@@ -155,26 +191,38 @@ impl<'a> Message<'a> {
         if ends_plainly || self.counts()[3] == 0 {
             return 0;
         }
-        self.find_edns().map_or(0, |edns| edns.extended_rcode)
+        self.find_opt().map_or(0, |record| record.fields[4])
+    }
+
+    pub fn extended_error(self) -> Option<u16> {
+        self.find_opt()?
+            .options()
+            .find(|&(code, _)| code == EXTENDED_ERROR)
+            .and_then(|(_, value)| number(value, 0))
     }
 
     /// RFC 2308, section 2.2: NS records mean a referral, unless an SOA record makes it "no data".
     #[inline(always)]
-    pub fn is_referral(self) -> bool {
-        let [_, answers, authorities, _] = self.counts();
-        if (self.rcode() != 0) | self.is_authoritative() | (answers != 0) | (authorities == 0) {
-            return false;
-        }
-        for (kind, _) in (Records { left: authorities.into(), ..self.records() }) {
-            if kind == NS || kind == SOA {
-                return kind == NS;
-            }
-        }
-        false
+    pub fn is_referral(self, question_end: usize) -> bool {
+        let ([questions, answers, authorities, _], flags) = (self.counts(), self.flags());
+        let may_be = (flags.rcode() == 0) & !flags.is_authoritative() & (answers == 0) & (authorities != 0);
+        // Nearly every referral starts with an NS record whose name is a pointer. Looking there first
+        // saves a branch on the code.
+        let next = self.bytes.get(question_end..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; 4]);
+        let is_usual = (u32::from_be_bytes(next) & 0xc000_ffff == 0xc000_0000 | u32::from(NS))
+            & (questions == 1)
+            & (question_end + 12 <= self.bytes.len());
+        if may_be & !is_usual { self.delegates() } else { may_be }
+    }
+
+    #[inline(never)]
+    fn delegates(self) -> bool {
+        let authorities = Records { left: self.counts()[2].into(), ..self.records() };
+        authorities.map(|record| record.kind()).find(|&kind| kind == NS || kind == SOA) == Some(NS)
     }
 }
 
-/// The type and the four TTL bytes of each record, as far as they can be read.
+/// Records, as far as they can be read.
 #[derive(Default)]
 struct Records<'a> {
     bytes: &'a [u8],
@@ -182,16 +230,17 @@ struct Records<'a> {
     left: u32,
 }
 
-impl Iterator for Records<'_> {
-    type Item = (u16, [u8; 4]);
+impl<'a> Iterator for Records<'a> {
+    type Item = Record<'a>;
 
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         self.left = self.left.checked_sub(1)?;
         let fields_at = skip_name(self.bytes, self.at)?.0;
-        let [kind @ .., _, _, a, b, c, d, high, low] = *self.bytes.get(fields_at..)?.first_chunk::<10>()?;
-        self.at = fields_at + 10 + usize::from(u16::from_be_bytes([high, low]));
-        Some((u16::from_be_bytes(kind), [a, b, c, d]))
+        let (fields, rest) = self.bytes.get(fields_at..)?.split_first_chunk()?;
+        let record = Record { fields, rest };
+        self.at = fields_at + 10 + record.data_len();
+        Some(record)
     }
 }
 
@@ -209,11 +258,11 @@ pub(super) fn judge_start(bytes: &[u8], flow: &Flow) -> Verdict {
         return Verdict::Implausible;
     }
     let bytes = &bytes[2..bytes.len().min(2 + len).min(JUDGED_BYTES)];
-    let Some(message) = Message::new(bytes) else { return Verdict::TooShort };
+    let Some(message) = Wire::new(bytes) else { return Verdict::TooShort };
     let [questions, records @ ..] = message.counts().map(usize::from);
     let records: usize = records.iter().sum();
-    let sound = if message.is_response() { flow.from_dns_port } else { flow.to_dns_port }
-        && matches!(message.opcode(), 0..=2 | 4..=6)
+    let sound = if message.flags().is_response() { flow.from_dns_port } else { flow.to_dns_port }
+        && matches!(message.flags().opcode(), 0..=2 | 4..=6)
         && questions <= 1
         && HEADER_BYTES + 5 * questions + 11 * records <= len
         && (questions + records > 0 || len == HEADER_BYTES);

@@ -1,11 +1,13 @@
 //! From frames to DNS messages and round-trip samples. Nothing here allocates after start-up or does I/O.
 
-pub mod dns;
+mod dns;
 mod fragments;
 mod handshakes;
 mod held;
 mod ip;
 mod link;
+mod message;
+mod name;
 mod origins;
 mod stream;
 mod streams;
@@ -19,6 +21,10 @@ use catchment_protocol::window::Health;
 
 pub use handshakes::HANDSHAKE_BYTES;
 pub use link::Link;
+#[cfg(test)]
+pub use message::deliver;
+pub use message::{Edns, Flags, Message, Outcome, Question};
+pub use name::{Name, presentation};
 pub use tunnel::{Tunnel, VXLAN_PORT};
 
 use crate::config::Settings;
@@ -127,13 +133,25 @@ impl Flow {
     }
 }
 
-/// Takes what the decoder finds.
+/// Takes what an input finds.
 pub trait Sink {
-    /// Bytes that stand where a DNS message should, to or from a DNS port.
-    fn message(&mut self, flow: &Flow, tcp: bool, message: Cut<'_>);
+    fn query(&mut self, message: &Message<'_>, edns: Edns);
+    fn response(&mut self, message: &Message<'_>, outcome: Outcome<'_>);
     /// `path` leads from the client to the server.
     fn round_trip(&mut self, path: &Path, rtt_us: u32);
     fn health(&mut self) -> &mut Health;
+    /// Tells the time, several times a second.
+    fn advance(&mut self, now_ns: u64);
+    /// Says that no query so far will get a response.
+    fn finish(&mut self);
+}
+
+/// What an input keeps between its messages.
+pub trait Source {
+    /// Moves the clock, and gives up on some of what has waited too long.
+    fn advance(&mut self, now_ns: u64, sink: &mut impl Sink);
+    /// Ends the input: gives all that still waits, and forgets it.
+    fn finish(&mut self, sink: &mut impl Sink);
 }
 
 /// The sizes of one decoder's tables.
@@ -203,15 +221,6 @@ impl Decoder {
         }
     }
 
-    /// Moves the clock, and gives up on some of what has waited too long.
-    #[inline]
-    pub fn advance(&mut self, now_ns: u64, sink: &mut impl Sink) {
-        if now_ns.abs_diff(self.swept_ns) >= SWEEP_EVERY_NS {
-            self.sweep(now_ns, sink);
-        }
-        self.now_ns = now_ns;
-    }
-
     #[cold]
     fn sweep(&mut self, now_ns: u64, sink: &mut impl Sink) {
         if self.swept_ns == NEW_FILE && now_ns + NS_PER_S < self.now_ns {
@@ -221,19 +230,30 @@ impl Decoder {
         self.note_openings(sink);
         self.streams.sweep(now_ns, sink);
         self.fragments.sweep(now_ns, sink.health());
+        sink.advance(now_ns);
     }
 
     /// Connections go on into the next file, unless it starts well before the last one ended.
     pub fn expect_new_file(&mut self) {
         self.swept_ns = NEW_FILE;
     }
+}
 
-    /// Ends the input: counts what waits behind gaps, and forgets every connection.
-    pub fn finish(&mut self, sink: &mut impl Sink) {
+impl Source for Decoder {
+    #[inline]
+    fn advance(&mut self, now_ns: u64, sink: &mut impl Sink) {
+        if now_ns.abs_diff(self.swept_ns) >= SWEEP_EVERY_NS {
+            self.sweep(now_ns, sink);
+        }
+        self.now_ns = now_ns;
+    }
+
+    fn finish(&mut self, sink: &mut impl Sink) {
         self.note_openings(sink);
         self.streams.finish(sink);
         self.fragments.finish(sink.health());
         self.handshakes.clear();
         self.origins.clear();
+        sink.finish();
     }
 }

@@ -1,13 +1,18 @@
 //! One direction of one TCP connection, cut into messages by their length prefixes (RFC 1035, 4.2.2).
 
+use catchment_protocol::window::Transport;
+
 use super::dns::{self, Verdict};
 use super::held::{Chain, Held, distance};
+use super::message::deliver;
 use super::{Cut, Flow, Sink};
 
 /// What a stream needs from its surroundings.
 pub(super) struct Workspace {
     pub held: Held,
     pub scratch: Vec<u8>,
+    /// A message has the time of the segment that makes it whole, or of the end of the wait for a hole.
+    pub now_ns: u64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -63,7 +68,7 @@ impl Stream {
             && self.chain.is_empty()
             && let Ok(seen) = usize::try_from(distance(sequence, self.next))
         {
-            bytes = self.emit_whole(bytes.get(seen..).unwrap_or_default(), sink);
+            bytes = self.emit_whole(bytes.get(seen..).unwrap_or_default(), space.now_ns, sink);
             position = self.next;
         }
         if !space.held.insert(&mut self.chain, position, bytes) {
@@ -76,12 +81,17 @@ impl Stream {
         true
     }
 
+    #[inline(never)]
+    fn emit(&self, message: Cut<'_>, now_ns: u64, sink: &mut impl Sink) {
+        deliver(&self.flow, Transport::Tcp, now_ns, message, sink);
+    }
+
     /// Counts the whole messages at the start of `bytes`, which lie at `next`, and gives the rest.
-    pub fn emit_whole<'a>(&mut self, mut bytes: &'a [u8], sink: &mut impl Sink) -> &'a [u8] {
+    pub fn emit_whole<'a>(&mut self, mut bytes: &'a [u8], now_ns: u64, sink: &mut impl Sink) -> &'a [u8] {
         while let Some(len) = message_len(bytes)
             && let Some((message, rest)) = bytes[2..].split_at_checked(len)
         {
-            sink.message(&self.flow, true, Cut::whole(message));
+            self.emit(Cut::whole(message), now_ns, sink);
             self.next = self.next.wrapping_add(2 + len as u32);
             bytes = rest;
         }
@@ -91,20 +101,20 @@ impl Stream {
     /// Counts the held messages that have become whole.
     fn drain(&mut self, space: &mut Workspace, sink: &mut impl Sink) {
         while !self.chain.is_empty() && (!self.lost || self.find_start(space)) {
-            let Workspace { held, scratch } = space;
+            let Workspace { held, scratch, now_ns } = space;
             held.read(self.chain, self.next, 2, scratch);
             let Some(len) = message_len(scratch).map(|len| len + 2) else { return };
             if held.unbroken_len(self.chain, self.next, len) < len {
                 return;
             }
             held.read(self.chain, self.next, len, scratch);
-            self.emit_whole(scratch, sink);
+            self.emit_whole(scratch, *now_ns, sink);
             held.release_before(&mut self.chain, self.next);
         }
     }
 
     /// Moves to the first held segment that starts a plausible message, and tells whether there is one.
-    fn find_start(&mut self, Workspace { held, scratch }: &mut Workspace) -> bool {
+    fn find_start(&mut self, Workspace { held, scratch, .. }: &mut Workspace) -> bool {
         while let Some(start) = held.next_packet(self.chain, self.next) {
             self.next = start;
             held.release_before(&mut self.chain, start);
@@ -131,7 +141,7 @@ impl Stream {
         if !self.lost
             && let Some(len) = message_len(&space.scratch)
         {
-            sink.message(&self.flow, true, Cut::new(&space.scratch[2..], len).up_to(len));
+            self.emit(Cut::new(&space.scratch[2..], len).up_to(len), space.now_ns, sink);
             self.next = self.next.wrapping_add(2 + len as u32);
         }
         if distance(self.next, end) > 0 {

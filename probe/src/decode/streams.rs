@@ -55,13 +55,13 @@ impl Slot {
     }
 
     /// Counts a late segment that ends where a stream joined midway was first seen.
-    fn prepend(&mut self, segment: &Segment<'_>, sink: &mut impl Sink) {
+    fn prepend(&mut self, segment: &Segment<'_>, now_ns: u64, sink: &mut impl Sink) {
         let Segment { sequence, payload, .. } = *segment;
         if self.joined_midway
             && sequence.wrapping_add(payload.len as u32) == self.stream.origin
             && dns::judge_start(payload.kept, &self.stream.flow) == Verdict::Plausible
         {
-            Stream { flow: self.stream.flow, ..Stream::default() }.emit_whole(payload.kept, sink);
+            Stream { flow: self.stream.flow, ..Stream::default() }.emit_whole(payload.kept, now_ns, sink);
             self.stream.origin = sequence;
         }
     }
@@ -70,12 +70,14 @@ impl Slot {
 impl Streams {
     pub fn new(stream_bytes: usize, held_bytes: usize) -> Self {
         let capacity = (stream_bytes / (size_of::<Slot>() + 8) / WAYS).max(1) * WAYS;
-        let space = Workspace { held: Held::new(held_bytes), scratch: Vec::with_capacity(2 + (1 << 16)) };
+        let space =
+            Workspace { held: Held::new(held_bytes), scratch: Vec::with_capacity(2 + (1 << 16)), now_ns: 0 };
         Self { ways: vec![[0; 2]; capacity], slots: Vec::with_capacity(capacity), space, hand: 0 }
     }
 
     #[inline(never)]
     pub fn add(&mut self, flow: &Flow, hash: u64, segment: Segment<'_>, now_ns: u64, sink: &mut impl Sink) {
+        self.space.now_ns = now_ns;
         let (first, tag) = (position(hash, self.ways.len() / WAYS) * WAYS, hash as u32 | 1);
         let known = self.ways[first..first + WAYS]
             .iter()
@@ -103,7 +105,7 @@ impl Streams {
                 Stream { flow: *flow, origin: start, next: start, high: start, lost, ..Stream::default() };
             self.slots[at] = Slot { stream, moved_ns: now_ns, closed: false, joined_midway: lost };
         }
-        self.slots[at].prepend(&segment, sink);
+        self.slots[at].prepend(&segment, now_ns, sink);
         let before = self.slots[at].stream;
         if !self.slots[at].stream.add(segment.sequence, segment.payload, &mut self.space, sink) {
             self.make_room(at, segment.payload.len, sink);
@@ -165,6 +167,7 @@ impl Streams {
     }
 
     pub fn sweep(&mut self, now_ns: u64, sink: &mut impl Sink) {
+        self.space.now_ns = now_ns;
         for _ in 0..self.slots.len().div_ceil(SWEEP_STEPS) {
             self.hand = (self.hand + 1) % self.slots.len();
             let slot = &mut self.slots[self.hand];

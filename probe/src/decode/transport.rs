@@ -2,10 +2,12 @@
 
 use std::hint::black_box;
 
+use catchment_protocol::window::Transport;
 use pnet_packet::tcp::TcpFlags::{ACK, FIN, RST, SYN};
 use pnet_packet::tcp::TcpPacket;
 use pnet_packet::udp::UdpPacket;
 
+use super::message::deliver;
 use super::streams::Segment;
 use super::{Cut, Decoded, Decoder, Flow, Path, Sink, Tunnel, Undecodable, VXLAN_PORT};
 use crate::config::Settings;
@@ -69,7 +71,7 @@ impl Decoder {
         }
         let payload = bytes.up_to(header.get_length().into()).after(8).ok_or(Undecodable)?;
         if (from | to) & DNS != 0 {
-            sink.message(&flow, false, payload);
+            deliver(&flow, Transport::Udp, self.now_ns, payload, sink);
         } else if to & VXLAN != 0 {
             return self.vxlan(payload, sink);
         }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 
-use catchment_protocol::window::Window;
+use catchment_protocol::window::{Thinner, Window};
 
 use super::sealed::Sealed;
 use super::{Input, Shared};
-use crate::capture::counter::{Counter, KeeperLink, Part};
-use crate::count::{Summary, Tally};
-use crate::decode::Decoder;
+use crate::budget::InputBudget;
+use crate::capture::counter::{KeeperLink, Part, Seat};
+use crate::count::{Exchanges, Summary, Tally};
 use crate::locked;
 
 /// Query types in one window. IANA has assigned about a hundred.
@@ -21,15 +21,18 @@ const MAX_OPEN: usize = 2;
 struct OpenWindow {
     start: i64,
     summary: Summary,
-    observed_ms: u32,
+    /// By input.
+    observed_ms: Vec<u32>,
     had_outage: bool,
     /// A bit for each counter that has no more for it.
-    closed_by: u64,
+    closed_by: u128,
 }
 
 /// What the keeper knows of a counter.
 struct Peer {
     spares: SyncSender<Box<Tally>>,
+    /// The input whose watched time it reports. All of an input's counters watch the same time, so one does.
+    reports_for: Option<usize>,
     /// Its open window, or `None` while it has paused.
     start: Option<i64>,
     order: u64,
@@ -39,27 +42,51 @@ struct Keeper {
     shared: Arc<Shared>,
     peers: Vec<Peer>,
     open: Vec<OpenWindow>,
+    inputs: usize,
+    thinner: Thinner,
+    has_seen_responses: bool,
     has_warned_of_foreign: bool,
 }
 
-/// Starts the keeper, which runs until all of these counters are dropped.
-pub fn start(shared: &Arc<Shared>) -> std::io::Result<Vec<Counter>> {
+/// Starts the keeper, and gives the seats of each input. It runs until their counters are dropped.
+pub fn start(shared: &Arc<Shared>, inputs: &[InputBudget]) -> std::io::Result<Vec<Vec<Seat>>> {
     let (settings, orders) = (&shared.settings, &shared.orders);
-    let (sender, parts) = mpsc::sync_channel(2 * settings.threads);
-    let (mut peers, mut counters) = (Vec::new(), Vec::new());
-    for counter in 0..settings.threads {
-        let tally = || Box::new(Tally::new(settings, shared.budget.table_rows, orders.servers()));
+    // A replay's boot id comes from its files, so a repeat takes the same samples.
+    let mut random = fastrand::Rng::with_seed(u128::from_le_bytes(shared.boot_id.0) as u64);
+    let (sender, parts) = mpsc::sync_channel(inputs.iter().map(|input| 2 * input.counters).sum());
+    let mut peers = Vec::new();
+    let mut seat = |input: usize, is_first: bool| {
+        let budget = &inputs[input];
+        let mut tally = || Box::new(Tally::new(settings, budget.tally, orders.subjects(), random.u64(..)));
         let (returns, spares) = mpsc::sync_channel(1);
         returns.send(tally()).expect("the receiver is at hand");
-        peers.push(Peer { spares: returns, start: Some(i64::MIN), order: 0 });
-        let link =
-            KeeperLink { counter, parts: sender.clone(), spares, is_patient: shared.input != Input::Live };
-        let decoder = Decoder::new(settings, shared.budget.flows);
-        counters.push(Counter::new(decoder, tally(), link, Arc::clone(orders), settings.interval_s));
-    }
-    let keeper = Keeper { shared: Arc::clone(shared), peers, open: Vec::new(), has_warned_of_foreign: false };
+        let (counter, is_patient) = (peers.len(), shared.input != Input::Live);
+        peers.push(Peer {
+            spares: returns,
+            reports_for: is_first.then_some(input),
+            start: Some(i64::MIN),
+            order: 0,
+        });
+        Seat {
+            exchanges: Exchanges::new(tally(), budget.exchanges, random.u64(..)),
+            keeper: KeeperLink { counter, parts: sender.clone(), spares, is_patient },
+            orders: Arc::clone(orders),
+            interval_s: settings.interval_s,
+        }
+    };
+    let seats_of = |input: usize| (0..inputs[input].counters).map(|at| seat(input, at == 0)).collect();
+    let seats = (0..inputs.len()).map(seats_of).collect();
+    let keeper = Keeper {
+        shared: Arc::clone(shared),
+        peers,
+        open: Vec::new(),
+        inputs: inputs.len(),
+        thinner: Thinner::new(random.u64(..)),
+        has_seen_responses: false,
+        has_warned_of_foreign: false,
+    };
     std::thread::Builder::new().name("keeper".into()).spawn(move || keeper.run(&parts))?;
-    Ok(counters)
+    Ok(seats)
 }
 
 impl Keeper {
@@ -82,19 +109,23 @@ impl Keeper {
         summary.keep_codes(MAX_CODES);
         self.note_foreign(foreign_messages, &summary);
         locked(&self.shared.totals).add(&summary.stats, foreign_messages);
-        summary.fold_to(self.window_bytes());
+        let (bytes, samples) = (self.window_bytes(), self.shared.settings.samples_per_window());
+        summary.thin_to(samples, bytes, &mut self.thinner);
+        summary.fold_to(bytes);
         let at = self.window_for(start, &summary);
-        let (bytes, window) = (self.window_bytes(), &mut self.open[at]);
+        self.has_seen_responses |= summary.stats.responses.total() > 0;
         locked(&self.shared.view).add(&summary);
-        window.summary.add(&summary);
-        drop(summary);
+        let window = &mut self.open[at];
+        window.summary.add(summary);
         window.summary.keep_codes(MAX_CODES);
+        window.summary.thin_to(samples, bytes, &mut self.thinner);
         window.summary.fold_to(bytes);
         if let Some(watch) = watch {
             window.closed_by |= 1 << counter;
             window.had_outage |= watch.had_outage;
-            // All counters watch the same time.
-            window.observed_ms += if counter == 0 { watch.observed_ns.div_ceil(1_000_000) as u32 } else { 0 };
+            if let Some(input) = self.peers[counter].reports_for {
+                window.observed_ms[input] += watch.observed_ns.div_ceil(1_000_000) as u32;
+            }
         }
         let order = self.peers.iter().map(|peer| peer.order).min().unwrap_or(0);
         self.shared.progress.send_modify(|progress| progress.order = order);
@@ -106,7 +137,7 @@ impl Keeper {
 
     /// A patient counter starts a new part when its table is full, so its rows never need to fold.
     fn window_bytes(&self) -> usize {
-        self.shared.budget.window_bytes * if self.shared.input == Input::Live { 1 } else { 2 }
+        self.shared.budget.window_bytes * if self.shared.input == Input::Live { 1 } else { 3 }
     }
 
     fn note_foreign(&mut self, messages: u64, summary: &Summary) {
@@ -122,13 +153,13 @@ impl Keeper {
 
     fn window_for(&mut self, start: i64, summary: &Summary) -> usize {
         match self.open.iter().position(|window| window.start == start) {
-            Some(at) if self.open[at].summary.has_labels_for(summary) => return at,
+            Some(at) if self.open[at].summary.can_add(summary) => return at,
             Some(at) => self.seal(at),
             None if self.open.len() == MAX_OPEN => self.seal(0),
             None => {}
         }
-        let summary = Summary::empty(&self.shared.meter);
-        self.open.push(OpenWindow { start, summary, observed_ms: 0, had_outage: false, closed_by: 0 });
+        let (summary, observed_ms) = (Summary::empty(&self.shared.meter), vec![0; self.inputs]);
+        self.open.push(OpenWindow { start, summary, observed_ms, had_outage: false, closed_by: 0 });
         self.open.len() - 1
     }
 
@@ -141,6 +172,8 @@ impl Keeper {
 
     fn seal(&mut self, at: usize) {
         let OpenWindow { start, mut summary, observed_ms, had_outage, .. } = self.open.remove(at);
+        // Traffic was seen whole only for as long as every input was watched.
+        let observed_ms = observed_ms.into_iter().min().unwrap_or(0);
         self.shared.ring.folded_queries.fetch_add(summary.stats.health.ring_folded_queries, Relaxed);
         let interval_s = self.shared.settings.interval_s;
         summary.stats.health.xdp_interfaces = self.shared.xdp_interfaces.load(Relaxed) as u64;
@@ -153,6 +186,7 @@ impl Keeper {
             distinct_clients: summary.distinct_clients(),
             ..Window::default()
         };
-        self.shared.ring.push(Sealed::new(heading, summary));
+        let responses_unseen = !self.has_seen_responses && summary.stats.queries.total() > 0;
+        self.shared.ring.push(Sealed::new(heading, summary, responses_unseen));
     }
 }

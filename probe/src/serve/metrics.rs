@@ -112,7 +112,12 @@ impl Collector for Metrics {
                 shared.meter.bytes() as u64,
             ),
             ("memory_budget_bytes", "The memory setting.", shared.settings.memory.as_u64()),
-            ("table_rows", "Client rows that a capture thread can hold.", shared.budget.table_rows as u64),
+            (
+                "table_rows",
+                "Client rows that a capture thread can hold.",
+                shared.budget.packets.tally.rows as u64,
+            ),
+            ("zones", "Zones that are counted apart.", shared.in_force.zones().as_slice().len() as u64),
             (
                 "interfaces_down",
                 "Interfaces that are not being captured.",

@@ -1,6 +1,7 @@
 //! Sealed windows, and the HTTP service that hands them out.
 
-mod anycasts;
+mod config_routes;
+mod in_force;
 mod keeper;
 mod metrics;
 mod probe;
@@ -51,7 +52,7 @@ pub struct Shared {
     pub settings: Settings,
     pub budget: Budget,
     pub orders: Arc<Orders>,
-    pub anycasts: anycasts::Current,
+    pub in_force: in_force::InForce,
     pub ring: ring::Ring,
     pub interfaces_down: AtomicUsize,
     pub xdp_interfaces: AtomicUsize,

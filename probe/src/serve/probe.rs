@@ -13,7 +13,7 @@ use catchment_protocol::room::Room;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
-use super::anycasts::Current;
+use super::in_force::InForce;
 use super::ring::Ring;
 use super::view::View;
 use super::{Input, Shared, keeper, routes};
@@ -23,6 +23,7 @@ use crate::capture::replay::{self, Replay};
 use crate::capture::{Feed, live};
 use crate::config::Config;
 use crate::count::Meter;
+use crate::decode::Decoder;
 use crate::hash::random_bytes;
 use crate::locked;
 
@@ -53,13 +54,17 @@ struct Plan {
     config: Config,
     budget: Budget,
     guard: Guard,
-    anycasts: Current,
+    meter: Meter,
+    in_force: InForce,
 }
 
 impl Plan {
     fn new(config: Config) -> anyhow::Result<Self> {
         let (budget, guard) = (config.budget()?, Guard::new(&config.user, config.settings.listen)?);
-        Ok(Self { budget, guard, anycasts: Current::load(&config)?, config })
+        let meter = Meter::default();
+        let in_force = InForce::load(&config, &meter)?;
+        budget.check_zones(&in_force.zones())?;
+        Ok(Self { config, budget, guard, meter, in_force })
     }
 }
 
@@ -106,17 +111,17 @@ impl Probe {
     }
 
     fn start(plan: Plan, input: Input, boot_id: BootId) -> anyhow::Result<(Self, Vec<Counter>)> {
-        let Plan { config, budget, guard, anycasts } = plan;
-        let (name, limits, meter) = (name(&config), config.limits(), Meter::default());
+        let Plan { config, budget, guard, meter, in_force } = plan;
+        let (name, limits) = (name(&config), config.limits());
         let Config { settings, tls, .. } = config;
         let listener = Listener::bind(settings.listen, &tls, settings.state.as_deref(), limits)?;
-        let patience = (input != Input::Live).then(|| anycasts.orders());
+        let patience = (input != Input::Live).then(|| in_force.orders());
         let shared = Arc::new(Shared {
             ring: Ring::new(&settings, &budget, meter.clone(), patience),
             view: Mutex::new(View::new(&meter, budget.window_bytes / 2)),
             page_turns: Room::new("a slow reader of windows", PAGES_AT_ONCE),
             view_turns: Room::new("a slow reader of /", VIEWS_AT_ONCE),
-            orders: anycasts.orders(),
+            orders: in_force.orders(),
             interfaces_down: 0.into(),
             xdp_interfaces: 0.into(),
             progress: Default::default(),
@@ -124,13 +129,15 @@ impl Probe {
             readers: Mutex::default(),
             settings,
             budget,
-            anycasts,
+            in_force,
             name,
             boot_id,
             input,
             meter,
         });
-        let counters = keeper::start(&shared).context("cannot start a thread")?;
+        let seats = keeper::start(&shared, &[budget.packets]).context("cannot start a thread")?;
+        let counter = |seat| Counter::new(Decoder::new(&shared.settings, budget.flows), seat);
+        let counters = seats.into_iter().flatten().map(counter).collect();
         Ok((Self { listener, guard, running: Running(shared) }, counters))
     }
 
@@ -144,7 +151,12 @@ impl Probe {
     pub async fn serve(self, stop: CancellationToken) -> anyhow::Result<()> {
         let Self { listener, guard, running } = self;
         let (shared, closing) = (Arc::clone(&running.0), CancellationToken::new());
-        let serving = listener.serve(guard.protect(routes::router(Arc::clone(&shared))), closing.clone());
+        let serving = guard.serve(
+            listener,
+            routes::router(Arc::clone(&shared)),
+            shared.budget.zones_request_bytes(),
+            closing.clone(),
+        );
         let stopping = async {
             stop.cancelled().await;
             drop(running);

@@ -16,6 +16,10 @@ use crate::config::Settings;
 use crate::count::Meter;
 use crate::locked;
 
+/// A page's zones and samples may take this much text for each row that the reader allows, or the least.
+const ANSWERS_TEXT_PER_ROW: usize = 40;
+const LEAST_ANSWERS_TEXT_BYTES: usize = 256 << 10;
+
 pub struct Ring {
     windows: Mutex<VecDeque<Arc<Sealed>>>,
     /// The furthest cursor that any reader has shown.
@@ -81,9 +85,11 @@ impl Ring {
         let first = later.next().cloned();
         let (mut rows, mut last_sequence) =
             first.as_ref().map_or((0, after), |first| (first.rows.rows(), first.sequence));
+        let mut text_bytes = first.as_ref().map_or(0, |first| first.answers_text_bytes());
         for window in later.take(MAX_WINDOWS - 1) {
-            rows += window.rows.rows();
-            if rows > max_rows {
+            (rows, text_bytes) = (rows + window.rows.rows(), text_bytes + window.answers_text_bytes());
+            if rows > max_rows || text_bytes > (max_rows * ANSWERS_TEXT_PER_ROW).max(LEAST_ANSWERS_TEXT_BYTES)
+            {
                 break;
             }
             last_sequence = window.sequence;
@@ -145,14 +151,16 @@ impl Ring {
         windows.pop_front();
     }
 
-    /// Tells whether any window had detail left to give.
+    /// Tells whether any window had detail left to give. Those that a reader has had give theirs first.
     fn shrink_largest(&self) -> bool {
         let largest = {
-            let windows = locked(&self.windows);
+            let (windows, acknowledged) = (locked(&self.windows), *self.acknowledged.borrow());
             let candidates = windows.iter().enumerate().filter(|(_, window)| window.can_shrink());
             candidates
                 .rev()
-                .max_by_key(|(_, window)| window.bytes())
+                .max_by_key(|(_, window)| {
+                    (window.sequence <= acknowledged && window.has_fine_detail(), window.bytes())
+                })
                 .map(|(at, window)| (at, Arc::clone(window)))
         };
         let Some((at, Ok((shrunk, folded_queries)))) = largest.map(|(at, window)| (at, window.shrunk()))

@@ -8,20 +8,19 @@ use std::time::Instant;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
-use axum::routing::{delete, get};
+use axum::routing::get;
 use axum::{Json, Router};
 use catchment_protocol::answer::{self, Encoding};
-use catchment_protocol::anycast::Anycasts;
 use catchment_protocol::page::{Cursor, Page, ProbeState, ServerPage, WINDOWS_PATH};
 use catchment_protocol::process::metrics_response;
 use catchment_protocol::room::{Caller, Turn};
-use catchment_protocol::simple::{self, ApiError, Config, JsonBody, PageQuery, RemoveAnycasts, Traffic};
+use catchment_protocol::simple::{self, ApiError, PageQuery, Traffic};
 use prometheus_client::metrics::counter::ConstCounter;
 use serde::{Serialize, Serializer, ser};
 
 use super::sealed::Sealed;
 use super::view::{Snapshot, View};
-use super::{Shared, metrics};
+use super::{Shared, config_routes, metrics};
 use crate::decode::NS_PER_S;
 use crate::{clock_ns, locked};
 
@@ -32,8 +31,7 @@ pub fn router(shared: Arc<Shared>) -> Router {
     Router::new()
         .route(WINDOWS_PATH, get(windows))
         .route(simple::TRAFFIC_PATH, get(traffic).delete(take_traffic))
-        .route(simple::CONFIG_PATH, get(anycasts).post(replace_anycasts).delete(remove_anycasts))
-        .route(simple::DELETE_CONFIG_PATH, delete(remove_all_anycasts))
+        .merge(config_routes::router())
         .route(simple::HEALTH_PATH, get(health))
         .route(simple::METRICS_PATH, get(scrape))
         .with_state(shared)
@@ -43,7 +41,7 @@ fn stream(headers: &HeaderMap, turn: Turn, value: impl Serialize + Send + 'stati
     turn.send(answer::json(Encoding::negotiate(headers), value))
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
+pub(super) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
     tokio::task::spawn_blocking(work).await.map_err(ApiError::internal)
 }
 
@@ -119,43 +117,6 @@ async fn traffic(State(shared): Probe, caller: Caller, headers: HeaderMap) -> An
 async fn take_traffic(State(shared): Probe, caller: Caller, headers: HeaderMap) -> Answer<Response> {
     let key = simple::idempotency_key(&headers)?;
     answer_view(shared, caller, &headers, |view, time_s| view.take(key, time_s)).await
-}
-
-async fn anycasts(State(shared): Probe) -> Json<Config> {
-    Json(Config { anycast: shared.anycasts.get() })
-}
-
-/// Queries from before the request keep their old labels, and those after the answer get the new ones.
-async fn change(
-    shared: Arc<Shared>,
-    edit: impl FnOnce(&mut Anycasts) + Send + 'static,
-) -> Answer<Json<Config>> {
-    shared.catch_up().await;
-    let changing = Arc::clone(&shared);
-    let config = blocking(move || changing.anycasts.change(edit)).await?.map_err(ApiError::internal)?;
-    shared.catch_up().await;
-    tracing::info!(count = config.anycast.as_map().len(), "the anycasts were changed");
-    Ok(Json(config))
-}
-
-async fn replace_anycasts(State(shared): Probe, JsonBody(new): JsonBody<Config>) -> Answer<Json<Config>> {
-    change(shared, |anycasts| *anycasts = new.anycast).await
-}
-
-async fn remove_anycasts(
-    State(shared): Probe,
-    JsonBody(named): JsonBody<RemoveAnycasts>,
-) -> Answer<Json<Config>> {
-    change(shared, move |anycasts| {
-        for name in &named.anycast {
-            anycasts.remove(name.trim());
-        }
-    })
-    .await
-}
-
-async fn remove_all_anycasts(State(shared): Probe) -> Answer<Json<Config>> {
-    change(shared, |anycasts| *anycasts = Anycasts::default()).await
 }
 
 async fn health(State(shared): Probe) -> Answer<Json<serde_json::Value>> {

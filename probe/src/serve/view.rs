@@ -6,7 +6,7 @@ use catchment_protocol::simple::ClientTraffic;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use crate::count::{Meter, Packed, Summary};
+use crate::count::{Figures, Meter, Packed, Summary};
 
 pub struct View {
     /// Only its labels and rows are kept up.
@@ -30,7 +30,7 @@ impl View {
     }
 
     pub fn add(&mut self, part: &Summary) {
-        self.summary.add_rows(part);
+        self.summary.add_queries(part);
         self.summary.fold_to(self.limit_bytes);
     }
 
@@ -66,7 +66,7 @@ impl Serialize for ByLabel<'_> {
 impl Serialize for Snapshot {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
-        self.rows.for_each_source(|place, rows, sum| {
+        self.rows.for_each_source(|place, rows, Figures { counts: sum, .. }| {
             map.serialize_entry(
                 &place.source(),
                 &ClientTraffic::new(sum.queries, ByLabel(&self.labels, rows), sum.rtt),

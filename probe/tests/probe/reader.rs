@@ -4,9 +4,10 @@ use std::sync::LazyLock;
 
 use catchment_probe::{Config, Feed, Probe};
 use catchment_protocol::page::Page;
-use catchment_protocol::window::Window;
+use catchment_protocol::window::{AnsweredWindow, Answers, Sample, Window};
 use catchment_testkit::wait_until;
 use reqwest::{Method, RequestBuilder};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -18,6 +19,8 @@ pub struct Reader {
     pub cursor: String,
     /// All that it has pulled.
     pub windows: Vec<Window>,
+    /// Those of each window.
+    pub answers: Vec<Answers>,
     client: reqwest::Client,
     _serving: Option<DropGuard>,
 }
@@ -33,7 +36,7 @@ impl Reader {
     pub fn new(url: &str) -> Self {
         let client = reqwest::Client::builder().no_proxy().no_gzip().build().unwrap();
         let url = url.trim_end_matches('/').to_owned();
-        Self { url, cursor: String::new(), windows: Vec::new(), client, _serving: None }
+        Self { url, cursor: String::new(), windows: Vec::new(), answers: Vec::new(), client, _serving: None }
     }
 
     /// Serves the probe for as long as the reader lives.
@@ -60,16 +63,21 @@ impl Reader {
     }
 
     pub fn page(&self, parameters: &str) -> Page {
+        self.page_of(parameters)
+    }
+
+    fn page_of<W: DeserializeOwned>(&self, parameters: &str) -> Page<W> {
         let (_, text) = send(self.request(Method::GET, &format!("/v1/windows?{parameters}")));
         serde_json::from_str(&text).unwrap()
     }
 
     /// Takes one page, checks its windows, and tells whether there are more.
     pub fn pull(&mut self) -> bool {
-        let mut page = self.page(&format!("after={}", self.cursor));
+        let mut page = self.page_of::<AnsweredWindow>(&format!("after={}", self.cursor));
         for window in page.servers.remove(0).windows {
             window.validate().unwrap();
-            self.windows.push(window);
+            self.answers.push(window.answers.unwrap());
+            self.windows.push(window.window);
         }
         self.cursor = page.cursor;
         page.more
@@ -85,6 +93,10 @@ impl Reader {
 
     pub fn sum(&self) -> Window {
         self.windows.iter().fold(Window::default(), |sum, window| sum.merged(window))
+    }
+
+    pub fn samples(&self) -> Vec<&Sample> {
+        self.answers.iter().flat_map(|answers| answers.samples.iter().flatten()).collect()
     }
 
     pub fn queries(&self) -> u64 {

@@ -43,6 +43,13 @@ pub fn read(files: &[PathBuf], settings: &str) -> Value {
     serde_json::from_slice(&json).unwrap()
 }
 
+/// What `read --json` prints.
+pub fn read_json(file: &Path, flags: &[&str]) -> Value {
+    let output = probe_command().args(["read", "--json"]).args(flags).arg(file).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
 /// A pcap file of Ethernet frames.
 pub struct Trace {
     pub bytes: Vec<u8>,
@@ -81,6 +88,10 @@ impl Trace {
     pub fn save(&self, folder: &Path, name: &str) -> PathBuf {
         std::fs::write(folder.join(name), &self.bytes).unwrap();
         folder.join(name)
+    }
+
+    pub fn read_json(&self, flags: &[&str]) -> Value {
+        read_json(&self.save(tempfile::tempdir().unwrap().path(), "trace"), flags)
     }
 
     pub fn count(&self, settings: &str) -> Value {

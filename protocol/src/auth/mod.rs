@@ -1,5 +1,6 @@
 //! The credential check in front of a probe or a middleware.
 
+mod bodies;
 mod failures;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -73,13 +74,7 @@ impl Guard {
 
     /// Guards every route but `/healthz`, and gives unknown routes and methods a JSON error.
     pub fn protect(self, router: Router) -> Router {
-        let no_route = async || ApiError::new(StatusCode::NOT_FOUND, "no such route; check the path");
-        let no_method =
-            async || ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "use a method in the Allow header");
-        router
-            .fallback(no_route)
-            .method_not_allowed_fallback(no_method)
-            .layer(from_fn_with_state(Arc::new(self), check))
+        protect(Arc::new(self), router)
     }
 
     fn is_open(&self) -> bool {
@@ -133,6 +128,13 @@ impl Guard {
         tracing::warn!(%peer, "refused wrong credentials");
         Some(unauthorized("wrong credentials; give those under [user] in this service's settings"))
     }
+}
+
+fn protect(guard: Arc<Guard>, router: Router) -> Router {
+    let no_route = async || ApiError::new(StatusCode::NOT_FOUND, "no such route; check the path");
+    let no_method =
+        async || ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "use a method in the Allow header");
+    router.fallback(no_route).method_not_allowed_fallback(no_method).layer(from_fn_with_state(guard, check))
 }
 
 async fn check(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {

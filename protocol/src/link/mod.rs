@@ -46,7 +46,7 @@ pub struct Request {
     method: Method,
     path: String,
     query: Vec<(&'static str, String)>,
-    body: Option<Vec<u8>>,
+    body: Option<bytes::Bytes>,
     idempotency_key: Option<String>,
     limit_bytes: usize,
 }
@@ -72,7 +72,7 @@ impl Request {
 
     pub fn with_json(self, body: &impl Serialize) -> Result<Self, LinkError> {
         let body = serde_json::to_vec(body).map_err(|error| SetupError::new(error.to_string()))?;
-        Ok(Self { body: Some(body), ..self })
+        Ok(Self { body: Some(body.into()), ..self })
     }
 
     #[must_use]

@@ -130,6 +130,10 @@ impl Listener {
         self.tls.as_ref().map(ServerTls::fingerprint)
     }
 
+    pub(crate) fn limits(&self) -> Limits {
+        self.limits
+    }
+
     /// Serves until `stop` is cancelled, then lets answers under way finish. Each request carries
     /// `ConnectInfo<SocketAddr>`, and its body has been read in full.
     pub async fn serve(self, router: Router, stop: CancellationToken) -> io::Result<()> {

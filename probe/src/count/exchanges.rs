@@ -1,0 +1,201 @@
+//! Where an input's messages go: each into the open tally, and each response to its query.
+//!
+//! The tally changes with the window. What waits for a response stays.
+
+use std::hash::BuildHasher;
+
+use catchment_protocol::window::{Health, Outcome as Ending};
+
+use super::clients::Ticket;
+use super::samples::{Answered, Asked, Ended};
+use super::suspects::{NO_SUSPECT, Suspect, Suspects};
+use super::tally::{Counted, Tally};
+use super::waiting::{PATIENCE_NS, Waiting, WaitingRoom};
+use crate::decode::{Edns, Message, Outcome, Path, Sink};
+use crate::hash::{Key, random_key};
+
+/// The sizes of what outlives a window.
+#[derive(Debug, Clone, Copy)]
+pub struct ExchangeLimits {
+    /// Queries that can await a late response. At least four times `suspects`.
+    pub waiting: usize,
+    /// Those of them that can be kept whole.
+    pub suspects: usize,
+}
+
+pub struct Exchanges {
+    pub tally: Box<Tally>,
+    key: Key,
+    queries: WaitingRoom<Asked>,
+    suspects: Suspects,
+    /// Responses that matched nothing, in case their query is yet to be read.
+    early_responses: Option<Box<WaitingRoom<Answered>>>,
+    limits: ExchangeLimits,
+    seed: u64,
+}
+
+/// The microseconds from a query to a response, unless that came first.
+#[inline(always)]
+fn elapsed_us(asked_ns: u64, answered_ns: u64) -> Option<u32> {
+    answered_ns.checked_sub(asked_ns).map(|elapsed_ns| (elapsed_ns / 1000) as u32)
+}
+
+fn answered(message: &Message<'_>, outcome: Outcome<'_>) -> Answered {
+    let error = outcome.extended_error().map_or(0, |error| error.wrapping_add(1));
+    Answered { flags: message.flags, len: message.len, rcode: outcome.rcode, error }
+}
+
+impl Exchanges {
+    pub fn new(tally: Box<Tally>, limits: ExchangeLimits, seed: u64) -> Self {
+        let (queries, suspects) =
+            (WaitingRoom::new(limits.waiting, seed), Suspects::new(limits.suspects, !seed));
+        Self { tally, key: random_key(), queries, suspects, early_responses: None, limits, seed }
+    }
+
+    /// Expects messages from several interfaces, which are read in turns and so not in order of time.
+    pub fn expect_disorder(&mut self) {
+        let (half, seed) = (self.limits.waiting / 2, self.seed);
+        self.queries = WaitingRoom::new(half, seed);
+        self.early_responses = Some(Box::new(WaitingRoom::new(half, seed.rotate_left(32))));
+    }
+
+    #[inline(always)]
+    fn hash(&self, message: &Message<'_>) -> u64 {
+        let ports = u64::from(message.client_port) << 48 | u64::from(message.server_port) << 32;
+        let rest = ports | u64::from(message.id) << 16 | u64::from(u8::from(message.transport));
+        self.key.hash_one((message.client, message.server ^ u128::from(rest) << 64)) | 1 << 16
+    }
+
+    /// Tells whether the query's response was read before it.
+    #[inline(never)]
+    fn was_answered_early(
+        &mut self,
+        message: &Message<'_>,
+        counted: Counted,
+        hash: u64,
+        asked: Asked,
+    ) -> bool {
+        let Some(early) = self.early_responses.as_mut().and_then(|early| early.take(hash)) else {
+            return false;
+        };
+        let is_in_time = early.time_ns.abs_diff(message.time_ns) <= PATIENCE_NS;
+        let Some(time_us) = elapsed_us(message.time_ns, early.time_ns).filter(|_| is_in_time) else {
+            return false;
+        };
+        let Waiting { details, doublings, .. } = early;
+        self.tally.time(counted, time_us, doublings);
+        let outcome = Ending::of_response(details.rcode, details.flags.is_truncated(), time_us);
+        if self.tally.samples.wants(outcome, doublings) {
+            let (Counted { label, placed, .. }, answered) = (counted, Some((details, time_us)));
+            let asked_ns = message.time_ns;
+            self.tally.samples.keep(Ended {
+                message,
+                label,
+                placed,
+                asked_ns,
+                asked,
+                answered,
+                outcome,
+                doublings,
+            });
+        }
+        true
+    }
+}
+
+fn sample_unanswered(tally: &mut Tally, suspect: &Suspect) {
+    let (message, outcome, Suspect { asked, doublings, .. }) =
+        (&suspect.message(), Ending::Unanswered, *suspect);
+    if tally.samples.wants(outcome, doublings) {
+        // Its address may have ceased to be an anycast, or this server's, while it waited.
+        let label = tally.subjects.servers.label(message.server, message.ipv6).unwrap_or(message.ipv6.into());
+        let (placed, asked_ns) = (tally.place(message), message.time_ns);
+        tally.samples.keep(Ended {
+            message,
+            label,
+            placed,
+            asked_ns,
+            asked,
+            answered: None,
+            outcome,
+            doublings,
+        });
+    }
+}
+
+impl Sink for Exchanges {
+    #[inline(always)]
+    fn query(&mut self, message: &Message<'_>, edns: Edns) {
+        let Some((counted, ticket)) = self.tally.query(message, edns) else { return };
+        let (hash, asked) = (self.hash(message), Asked { flags: message.flags, len: message.len, edns });
+        // Copies for the rare calls let the message itself stay in registers.
+        if self.early_responses.is_some() && self.was_answered_early(&{ *message }, counted, hash, asked) {
+            return;
+        }
+        let suspects = &mut self.suspects;
+        let suspect = if suspects.wants() { suspects.keep(hash, &{ *message }, asked) } else { NO_SUSPECT };
+        self.queries
+            .add(Waiting::new(hash, message.time_ns, asked, suspect, ticket), |older| suspects.has(older));
+    }
+
+    #[inline(always)]
+    fn response(&mut self, message: &Message<'_>, outcome: Outcome<'_>) {
+        let Some(counted) = self.tally.response(message, outcome) else { return };
+        let hash = self.hash(message);
+        let query =
+            self.queries.take(hash).filter(|query| query.time_ns.abs_diff(message.time_ns) <= PATIENCE_NS);
+        self.tally.send(message, counted, query.map_or(Ticket::default(), |query| query.ticket));
+        let Some(query @ Waiting { time_ns: asked_ns, details: asked, doublings, .. }) = query else {
+            if let Some(early) = &mut self.early_responses {
+                let details = answered(message, outcome);
+                early
+                    .add(Waiting::new(hash, message.time_ns, details, NO_SUSPECT, Ticket::default()), |_| {
+                        false
+                    });
+            }
+            return;
+        };
+        self.suspects.clear(&query);
+        let time_us = elapsed_us(asked_ns, message.time_ns);
+        if let Some(time_us) = time_us {
+            self.tally.time(counted, time_us, doublings);
+        }
+        let time_us = time_us.unwrap_or(0);
+        let ending = Ending::of_response(outcome.rcode, message.flags.is_truncated(), time_us);
+        if self.tally.samples.wants(ending, doublings) {
+            let (Counted { label, placed, .. }, message) = (counted, &{ *message });
+            let (answered, outcome) = (Some((answered(message, outcome), time_us)), ending);
+            self.tally.samples.keep(Ended {
+                message,
+                label,
+                placed,
+                asked_ns,
+                asked,
+                answered,
+                outcome,
+                doublings,
+            });
+        }
+    }
+
+    fn round_trip(&mut self, path: &Path, rtt_us: u32) {
+        self.tally.round_trip(path, rtt_us);
+    }
+
+    #[inline(always)]
+    fn health(&mut self) -> &mut Health {
+        self.tally.health()
+    }
+
+    fn advance(&mut self, now_ns: u64) {
+        self.suspects.advance(now_ns, |suspect| sample_unanswered(&mut self.tally, suspect));
+        self.queries.backlog.advance(now_ns, |waiting| self.suspects.has(waiting));
+        self.early_responses.iter_mut().for_each(|early| early.backlog.advance(now_ns, |_| false));
+    }
+
+    fn finish(&mut self) {
+        self.suspects.finish(|suspect| sample_unanswered(&mut self.tally, suspect));
+        self.queries.clear();
+        self.early_responses.iter_mut().for_each(|early| early.clear());
+    }
+}

@@ -1,0 +1,99 @@
+//! `catchment-probe read`: capture files as one stream and one window.
+
+mod json;
+mod text;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Context;
+use catchment_protocol::window::{ResponseTimes, ZoneRow};
+
+use crate::budget::InputBudget;
+use crate::capture::file;
+use crate::config::Config;
+use crate::count::{CELL_BYTES, Exchanges, Figures, Meter, Servers, Subjects, Summary, Tally, ZoneTable};
+use crate::decode::{Decoder, Source};
+
+/// The counts of some capture files.
+pub struct Report {
+    summary: Summary,
+    anycast: BTreeMap<String, u64>,
+    overflow_queries: u64,
+    all: Figures,
+    times: ResponseTimes,
+    warnings: Vec<String>,
+}
+
+/// For an input without windows, in which every destination is a server.
+pub fn exchanges(config: &Config, budget: &InputBudget) -> Exchanges {
+    let zones = Arc::new(ZoneTable::new(config.settings.zones.clone(), &Meter::default()));
+    let subjects = Subjects { servers: Arc::new(Servers::new(&config.anycast, None)), zones };
+    Exchanges::new(Box::new(Tally::new(&config.settings, budget.tally, subjects, 1)), budget.exchanges, 2)
+}
+
+/// Counts files, or standard input for `-`, within the memory that the settings allow.
+pub fn read(files: &[PathBuf], config: &Config) -> anyhow::Result<Report> {
+    let budget = config.budget()?;
+    file::check_present(files)?;
+    // One window holds all the files, so its zones get more room than a minute's.
+    let (mut input, more_cells) = (budget.packets, 2 * budget.packets.tally.zone_cells);
+    input.tally.zone_cells += more_cells;
+    let zones_bytes = more_cells * CELL_BYTES + ZoneTable::bytes_for(&config.settings.zones);
+    let (mut decoder, mut exchanges) =
+        (Decoder::new(&config.settings, budget.flows), exchanges(config, &input));
+    let mut warnings = Vec::new();
+    for path in files {
+        decoder.expect_new_file();
+        let early_end =
+            file::read_frames(file::open(path)?, budget.decompressor_bytes() - zones_bytes, |frame| {
+                decoder.decode(frame, &mut exchanges);
+            });
+        let early_end = early_end.with_context(|| format!("cannot read {}", path.display()))?;
+        warnings.extend(early_end.map(|reason| file::early_end_warning(path, &reason)));
+    }
+    decoder.finish(&mut exchanges);
+    drop(decoder);
+    Ok(Report::new(exchanges.tally.take(&Meter::default()), warnings))
+}
+
+impl Report {
+    fn new(summary: Summary, warnings: Vec<String>) -> Self {
+        let (mut by_label, mut all) = (vec![0; summary.labels.len()], Figures::default());
+        let mut overflow_queries = 0;
+        for row in summary.rows.iter() {
+            let queries = row.figures.counts.queries;
+            by_label[usize::from(row.label)] += queries;
+            overflow_queries += if row.place.is_client() { 0 } else { queries };
+            all.merge(&row.figures);
+        }
+        let anycast =
+            summary.labels.iter().cloned().zip(by_label).filter(|(_, queries)| *queries > 0).collect();
+        let mut times = ResponseTimes::default();
+        summary.zones.iter().flat_map(|zones| zones.rows()).for_each(|row| times.merge(&row.times));
+        Self { summary, anycast, overflow_queries, all, times, warnings }
+    }
+
+    /// One line for each file that ended early.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// A capture of queries alone does not show whether they were answered.
+    fn shows_responses(&self) -> bool {
+        self.all.answers.responses > 0 || self.all.counts.queries == 0
+    }
+
+    /// Each zone, summed over its anycasts and transports.
+    fn zones(&self) -> impl Iterator<Item = ZoneRow> {
+        let mut rows = self.summary.zones.iter().flat_map(|zones| zones.rows()).peekable();
+        std::iter::from_fn(move || {
+            let mut sum = rows.next()?;
+            while let Some(row) = rows.next_if(|row| row.zone == sum.zone) {
+                sum.merge(&row);
+            }
+            Some(sum)
+        })
+    }
+}
