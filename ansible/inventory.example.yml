@@ -6,6 +6,8 @@ all:
   vars:
     catchment_anycasts:
       a: {ipv4: 192.0.2.53, ipv6: "2001:db8:53::53"}
+    # Queries are counted for each of these zones.
+    catchment_zones: ["example", "co.example"]
     # Where queries arrive. The default, `any`, sees a packet twice on a bond, bridge or VLAN.
     catchment_probe_interface: eth0
     # Lets only its reader reach the port of each probe and middleware.

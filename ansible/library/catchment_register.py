@@ -66,18 +66,17 @@ class Registration:
             ):
                 self.module.warn(f"Left out: {probe['host']}, which is not registered until a run includes it.")
 
-    def add_anycasts(self) -> None:
-        anycasts: Tables = {}
+    def add_anycasts_and_zones(self) -> None:
+        shared: Tables = {(): table_of(zones=self.module.params["zones"])}
         for name, pair in self.module.params["anycasts"].items():
             if not isinstance(pair, dict):
-                raise CatchmentError(
-                    f"Give the anycast {name} in catchment_anycasts as {{ipv4: ADDRESS, ipv6: ADDRESS}}."
-                )
-            anycasts["anycast", name] = table_of(**pair)
+                raise CatchmentError(f"Give the anycast {name} in catchment_anycasts as {{ipv4: ADDRESS}}.")
+            shared["anycast", name] = table_of(**pair)
         if self.is_provisional:
-            has_new_location = any(keys not in self.stored for keys in self.wanted if keys[2:] == ())
-            anycasts = {keys: pair for keys, pair in anycasts.items() if has_new_location and keys not in self.stored}
-        self.wanted.update(anycasts)
+            # Only a location that the collector lacks may need them, and then only those that it lacks too.
+            has_new_location = any(len(keys) == 2 and keys not in self.stored for keys in self.wanted)
+            shared = {keys: table for keys, table in shared.items() if has_new_location and not self.stored.get(keys)}
+        self.wanted.update(shared)
 
     def is_ours(self, problem: Problem) -> bool:
         return (problem.location, problem.probe) in self.described
@@ -96,7 +95,7 @@ class Registration:
         for service in self.services:
             if service["is_head"]:
                 self.add_location(service)
-        self.add_anycasts()
+        self.add_anycasts_and_zones()
         applied = apply(self.wanted, "keep" if self.is_provisional else self.module.params["missing"])
         pushed, problems = self.push()
         for problem in problems:
@@ -124,6 +123,7 @@ if __name__ == "__main__":
         "services": {"required": True, "type": "list", "elements": "dict"},
         "access": {"required": True, "type": "list", "elements": "dict", "options": access},
         "anycasts": {"required": True, "type": "dict"},
+        "zones": {"type": "list", "elements": "str"},
         "missing": {"required": True, "choices": ["keep", "retire", "refuse"]},
         "provisional": {"required": True, "type": "bool"},
     }

@@ -16,6 +16,10 @@
     - what: anycasts
       holds: "{{ catchment_anycasts | default({}) is mapping and catchment_anycasts | default({}) | length > 0 }}"
       cure: "Name your service addresses for all hosts, as in catchment_anycasts: {a: {ipv4: 192.0.2.53}}."
+    - what: zones
+      holds: >-
+        {{ catchment_zones | default([]) | type_debug == 'list' and not catchment_zones | default([]) | reject('string') }}
+      cure: 'Make catchment_zones a list of names in quotes, as in ["example", "no"], since YAML reads a bare no as false.'
     - what: address
       holds: "{{ catchment_address is not defined or catchment_address is match(catchment_fleet_ip_pattern) }}"
       cure: Set catchment_address to the IP address at which {{ inventory_hostname }} is to be reached.

@@ -34,6 +34,7 @@
         services: "{{ catchment_fleet_services }}"
         access: "{{ catchment_fleet_answers.results | selectattr('access', 'defined') | map(attribute='access') }}"
         anycasts: "{{ catchment_anycasts | default({}) }}"
+        zones: "{{ catchment_zones | default(omit) }}"
         # A limited run describes only some locations, so it must keep the others.
         missing: "{{ 'keep' if ansible_limit is defined else catchment_fleet_missing }}"
         provisional: "{{ catchment_fleet_provisional }}"

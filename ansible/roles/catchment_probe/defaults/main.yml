@@ -5,6 +5,8 @@ catchment_probe_interface: any
 # The unit's limits follow these two.
 catchment_probe_memory_mib: 128
 catchment_probe_threads: 1
+# Samples for a minute, or 0 for none. Unless it is set, the probe's own default holds.
+catchment_probe_samples: null
 # Any other settings, by section: {settings: {name_depth: 3}}
 catchment_probe_settings: {}
 # Shell commands around a restart, during which nothing is counted: withdraw the server's routes, and

@@ -5,7 +5,11 @@
   vars:
     catchment_service: probe
     catchment_port: "{{ catchment_probe_port }}"
-    catchment_settings: "{{ catchment_probe_settings | combine({'settings': catchment_probe_fixed}, recursive=true) }}"
+    catchment_settings: >-
+      {{ catchment_probe_settings
+         | combine({'settings': catchment_probe_fixed}, {'settings': catchment_probe_sampling}, recursive=true) }}
+    # A release without samples refuses the key, so it is written only if it is set.
+    catchment_probe_sampling: "{{ {} if catchment_probe_samples is none else {'samples': catchment_probe_samples | int} }}"
     catchment_probe_fixed:
       name: "{{ inventory_hostname }}"
       location: "{{ catchment_location }}"
