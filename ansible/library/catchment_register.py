@@ -70,7 +70,9 @@ class Registration:
         shared: Tables = {(): table_of(zones=self.module.params["zones"])}
         for name, pair in self.module.params["anycasts"].items():
             if not isinstance(pair, dict):
-                raise CatchmentError(f"Give the anycast {name} in catchment_anycasts as {{ipv4: ADDRESS}}.")
+                raise CatchmentError(
+                    f"Give the anycast {name} in catchment_anycasts as {{ipv4: ADDRESS, ipv6: ADDRESS}}."
+                )
             shared["anycast", name] = table_of(**pair)
         if self.is_provisional:
             # Only a location that the collector lacks may need them, and then only those that it lacks too.

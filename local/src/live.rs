@@ -28,10 +28,10 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let Arguments { interface, anycast, zone, interval, options } = arguments;
     let (anycasts, zones) = (Anycasts::from_arguments(&anycast)?, Zones::parse(&zone)?);
     let mut pipeline = options.setup()?.open(Site::default(), anycasts).await?;
+    pipeline.count_zones(zones).await?;
     let mut config = pipeline.probe_config("");
     config.settings.name = None;
     config.settings.interface = vec![interface.clone()];
-    config.settings.zones = zones;
     config.settings.interval_s = interval;
     pipeline.add_standalone("local", Probe::live(config)?).await?;
     say(&format!("Capturing on {interface}. Traffic shows when its window of {interval} s has ended."));

@@ -22,6 +22,7 @@ use catchment_protocol::process::stop_signal;
 use catchment_protocol::secret::Secret;
 use catchment_protocol::settings::load_or_default;
 use catchment_protocol::simple::ProbeEntry;
+use catchment_protocol::zone::Zones;
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -107,6 +108,7 @@ impl Setup {
             listener,
             site,
             anycasts,
+            zones: Zones::default(),
             link_token: Secret::random(),
             probes: JoinSet::new(),
             readers: JoinSet::new(),
@@ -122,6 +124,7 @@ pub struct Pipeline {
     listener: Listener,
     site: Site,
     anycasts: Anycasts,
+    zones: Zones,
     /// Keeps other users of this machine out of the probes and the middleware.
     link_token: Secret,
     probes: JoinSet<anyhow::Result<()>>,
@@ -132,8 +135,21 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
+    /// Has the probes that are made from now on count these zones or, if there are none, those that the
+    /// data folder's fleet has.
+    pub async fn count_zones(&mut self, zones: Zones) -> anyhow::Result<()> {
+        let store = &self.collector.store;
+        if !zones.is_empty() {
+            fleet::save(store, &Edit::SetZones(Some(zones)), "catchment").await?;
+        }
+        self.zones = fleet::zones(store).await?.unwrap_or_default();
+        Ok(())
+    }
+
     pub fn probe_config(&self, name: &str) -> Config {
-        Config::embedded(name, self.anycasts.clone(), self.link_token.clone())
+        let mut config = Config::embedded(name, self.anycasts.clone(), self.link_token.clone());
+        config.settings.zones = self.zones.clone();
+        config
     }
 
     fn serve_probe(&mut self, probe: Probe) -> Url {

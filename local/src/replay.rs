@@ -37,9 +37,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     // Folding keeps a fleet's collector in pace with the clock. A replay can take its time.
     setup.settings.storage.max_rows_per_window = MAX_ROWS;
     let mut pipeline = setup.open(Site { open_on_all_data: true, ..Site::default() }, anycasts).await?;
-    let mut config = pipeline.probe_config(NAME);
-    config.settings.zones = zones;
-    let (probe, replay) = Probe::replay(config, &arguments.files)?;
+    pipeline.count_zones(zones).await?;
+    let (probe, replay) = Probe::replay(pipeline.probe_config(NAME), &arguments.files)?;
     pipeline.add_stack(NAME, vec![(NAME, probe)]).await?;
     let collector = pipeline.collector.clone();
     pipeline.run(follow(&replay, &collector)).await

@@ -9,7 +9,7 @@ use catchment_protocol::settings::{MAX_TEXT_BYTES, read_text};
 use super::{open_existing_store, open_store, print, print_line, verdict};
 use crate::access::command_line_actor;
 use crate::database::DATABASE_FILE;
-use crate::fleet::{self, Description, Difference, Edit, Fleet, Missing, Problem, PushOutcome, Remote};
+use crate::fleet::{self, Difference, Edit, Missing, Problem, PushOutcome, Remote, Wanted, WholeDescription};
 use crate::settings::Settings;
 use crate::{Error, time};
 
@@ -33,7 +33,7 @@ pub(super) enum Command {
     },
     /// Show how the servers differ from the fleet; exits with 3 if any does, 1 if any cannot be read
     Compare(Selection),
-    /// Send probe lists and anycasts to the servers that differ; the last line is "changed" or "no changes"
+    /// Send probe lists, anycasts and zones to the servers that differ; the last line is "changed" or "no changes"
     Push(Selection),
     /// Show each server's stored queries and newest window; exits with 1 if any has no recent window
     Status {
@@ -59,8 +59,8 @@ impl Command {
     pub async fn run(self, settings: Settings) -> anyhow::Result<()> {
         match self {
             Self::Export => {
-                let fleet = open_existing_store(&settings).await?.fleet().await?;
-                Ok(print(fleet.describe().to_toml()?)?)
+                let wanted = open_existing_store(&settings).await?.control.wanted().await?;
+                Ok(print(wanted.describe().to_toml()?)?)
             }
             Self::Apply { file, dry_run, missing } => {
                 apply(&settings, &file, dry_run, missing).await.map_err(|error| match error.downcast() {
@@ -83,27 +83,26 @@ async fn remote(settings: &Settings) -> anyhow::Result<Remote> {
     Ok(Remote::new(&open_existing_store(settings).await?, &settings.pull).await?)
 }
 
-fn read_description(file: &Path) -> anyhow::Result<Description> {
-    let mut description = if file == Path::new("-") {
+fn read_edit(file: &Path, missing: Missing) -> anyhow::Result<Edit> {
+    let description = if file == Path::new("-") {
         let mut bytes = Vec::new();
         io::stdin().take(MAX_TEXT_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-        Description::from_toml(&bytes, "standard input")?
+        WholeDescription::from_toml(&bytes, "standard input")?
     } else {
-        Description::from_toml(read_text(file)?.as_bytes(), &file.display().to_string())?
+        WholeDescription::from_toml(read_text(file)?.as_bytes(), &file.display().to_string())?
     };
-    description.read_files(file.parent().unwrap_or(Path::new("")))?;
-    Ok(description)
+    Ok(description.into_edit(missing, Some(file.parent().unwrap_or(Path::new(""))))?)
 }
 
 async fn apply(settings: &Settings, file: &Path, dry_run: bool, missing: Missing) -> anyhow::Result<()> {
-    let edit = Edit::Apply(read_description(file)?, missing);
+    let edit = read_edit(file, missing)?;
     let is_new = matches!(settings.general.data.join(DATABASE_FILE).try_exists(), Ok(false));
     // Neither a dry run nor a wrong file leaves a new database behind.
-    let mut differences = if is_new { Fleet::default().preview(&edit)? } else { Vec::new() };
+    let mut differences = if is_new { Wanted::default().edit(&edit)? } else { Vec::new() };
     if !(is_new && dry_run) {
         let store = open_store(settings).await?;
         differences = if dry_run {
-            store.control.fleet().await?.preview(&edit)?
+            store.control.wanted().await?.edit(&edit)?
         } else {
             fleet::save(&store, &edit, &command_line_actor()).await?
         };
@@ -129,7 +128,11 @@ async fn compare(remote: &Remote, selection: &Selection) -> anyhow::Result<()> {
         }
         print_line(format!("locations that differ: {differing} of {}", all.len()))?;
     }
-    ensure!(failed == 0, "locations that could not be read in full: {failed} of {}", all.len());
+    ensure!(
+        failed == 0,
+        "locations that could not be read in full, or are too old: {failed} of {}",
+        all.len()
+    );
     if differing > 0 {
         std::process::exit(EXIT_DIFFERS);
     }

@@ -55,6 +55,7 @@ impl Subject {
                 "probe_removed",
                 "anycast_saved",
                 "anycast_removed",
+                "zones_saved",
             ],
             Self::Schedule => &["schedule_changed", "collection_started", "collection_stopped"],
             Self::Export => &["export_changed"],

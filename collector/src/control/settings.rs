@@ -37,14 +37,21 @@ impl Control {
     }
 }
 
-async fn read<T: DeserializeOwned>(executor: impl SqliteExecutor<'_>, name: &str) -> Result<Option<T>> {
+pub(super) async fn read<T: DeserializeOwned>(
+    executor: impl SqliteExecutor<'_>,
+    name: &str,
+) -> Result<Option<T>> {
     let query = sqlx::query_scalar("SELECT value FROM settings WHERE name = $1").bind(name);
     let text: Option<String> = query.fetch_optional(executor).await?;
     let value = text.map(|text| serde_json::from_str(&text)).transpose();
     Ok(value.with_context(|| format!("the stored setting {name} is unreadable"))?)
 }
 
-async fn write(executor: impl SqliteExecutor<'_>, name: &str, value: &(impl Serialize + Sync)) -> Result<()> {
+pub(super) async fn write(
+    executor: impl SqliteExecutor<'_>,
+    name: &str,
+    value: &(impl Serialize + Sync),
+) -> Result<()> {
     let text = serde_json::to_string(value).map_err(anyhow::Error::from)?;
     let sql =
         "INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2";

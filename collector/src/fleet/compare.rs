@@ -26,7 +26,7 @@ pub struct Comparison {
     pub problems: Vec<Problem>,
 }
 
-/// Why a location or one of its probes could not be read.
+/// Why a location or one of its probes could not be read, or cannot count zones.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
 #[schema(as = ServerProblem)]
 pub struct Problem {
@@ -69,6 +69,10 @@ impl Remote {
                     let mut sheet =
                         Sheet { location: Some(location), probe: probe.as_deref(), found: differences };
                     sheet.anycasts(&config.anycast, &wanted);
+                    if let Some(zones) = &self.zones {
+                        sheet.held_zones(&config, zones);
+                        problems.extend(zones.obstacle(&config, probe.as_deref(), plan.link.kind));
+                    }
                 }
                 // Its entry is about to change, which may well be the cure.
                 Outcome::Failed { .. } if differences.iter().any(|known| known.probe == probe) => {}
@@ -78,6 +82,8 @@ impl Remote {
                 }
             }
         }
+        // Every probe behind an old middleware has the same problem.
+        problems.dedup();
         Ok(())
     }
 

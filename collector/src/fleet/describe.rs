@@ -5,14 +5,24 @@ use std::collections::BTreeMap;
 use catchment_protocol::anycast::Addresses;
 use catchment_protocol::tls::Fingerprint;
 
-use super::{AnycastDescription, Description, LocationDescription, ProbeDescription};
-use crate::control::fleet::{Address, Fleet, Plan, ProbePlan, Recipient};
+use super::{AnycastDescription, Description, LocationDescription, ProbeDescription, WholeDescription};
+use crate::control::fleet::{Address, Fleet, Plan, ProbePlan, Recipient, Wanted};
 
 impl Recipient {
     pub fn of_probe(probe: &ProbeDescription) -> Self {
         let addresses = [&probe.url, &probe.ipv4, &probe.ipv6].into_iter().filter(|text| !text.is_empty());
         let fingerprints = Fingerprint::parse_list(&probe.fingerprint).unwrap_or_default();
         Self { addresses: addresses.cloned().collect(), fingerprints }
+    }
+}
+
+impl Wanted {
+    /// Without secrets.
+    pub fn describe(&self) -> WholeDescription {
+        let Description { anycast, locations } = self.fleet.describe();
+        let zones =
+            self.zones.as_ref().map(|zones| zones.as_slice().iter().map(ToString::to_string).collect());
+        WholeDescription { zones, anycast, locations }
     }
 }
 

@@ -11,8 +11,21 @@ use super::Kind;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schema(as = FleetDescription)]
 pub struct Description {
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub anycast: BTreeMap<String, AnycastDescription>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub locations: BTreeMap<String, LocationDescription>,
+}
+
+/// The wanted fleet, as in the fleet file.
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schema(as = FleetDescription)]
+pub(crate) struct WholeDescription {
+    /// The zones that every probe counts apart. Kept when left out; `[]` removes them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub zones: Option<Vec<String>>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub anycast: BTreeMap<String, AnycastDescription>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]

@@ -8,15 +8,16 @@ use catchment_protocol::secret::Secret;
 use serde::Serialize;
 
 use super::describe::text;
-use super::{Fleet, Kind, Plan, ProbeDescription, ProbePlan};
+use super::zones::ZONES;
+use super::{Kind, Plan, ProbeDescription, ProbePlan, Wanted};
 
 /// One setting that differs. A secret's value is never shown.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, utoipa::ToSchema)]
 pub struct Difference {
-    /// Null for the fleet's own list of anycasts.
+    /// Null for the fleet's own anycasts and zones.
     pub location: Option<String>,
     pub probe: Option<String>,
-    /// Such as `ipv4` or `anycast a`.
+    /// Such as `ipv4`, `anycast a` or `zones`. For zones, `old` and `new` name those that go and come.
     pub setting: String,
     /// What is there now; null if nothing.
     pub old: Option<String>,
@@ -38,11 +39,15 @@ pub fn groups(differences: &[Difference]) -> Vec<Group> {
         let title = match (&run[0].location, &run[0].probe) {
             (Some(location), Some(probe)) => format!("location {location}, probe {probe}"),
             (Some(location), None) => format!("location {location}"),
+            (None, _) if run[0].setting == ZONES => ZONES.to_owned(),
             (None, _) => "anycasts".to_owned(),
         };
         Group { title, probe: run[0].probe.clone(), lines: run.iter().flat_map(Difference::lines).collect() }
     };
-    differences.chunk_by(|a, b| (&a.location, &a.probe) == (&b.location, &b.probe)).map(group).collect()
+    let belong_together = |a: &Difference, b: &Difference| {
+        (&a.location, &a.probe) == (&b.location, &b.probe) && (b.location.is_some() || b.setting != ZONES)
+    };
+    differences.chunk_by(belong_together).map(group).collect()
 }
 
 /// One entry for each location and probe.
@@ -137,9 +142,12 @@ pub(super) fn keys<'a, A, B>(
     old.keys().chain(new.keys()).collect()
 }
 
-pub(super) fn between(old: &Fleet, new: &Fleet) -> Vec<Difference> {
+pub(super) fn between(old: &Wanted, new: &Wanted) -> Vec<Difference> {
     let mut found = Vec::new();
-    Sheet { location: None, probe: None, found: &mut found }.anycasts(&old.anycasts, &new.anycasts);
+    let mut sheet = Sheet { location: None, probe: None, found: &mut found };
+    sheet.anycasts(&old.fleet.anycasts, &new.fleet.anycasts);
+    sheet.wanted_zones(old.zones.as_ref(), new.zones.as_ref());
+    let (old, new) = (&old.fleet, &new.fleet);
     for (name, plan) in &old.locations {
         if plan.id.and_then(|id| new.by_id(id)).is_none() {
             Sheet { location: Some(name), probe: None, found: &mut found }

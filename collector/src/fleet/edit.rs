@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use catchment_protocol::anycast::{Addresses, AnycastError, Anycasts};
 use catchment_protocol::page::MAX_SERVERS;
+use catchment_protocol::zone::Zones;
 use serde::Deserialize;
 
 use super::resolve::{self, within};
 use super::{
-    AnycastDescription, Description, Difference, Fleet, Kind, LocationDescription, ProbeDescription,
+    AnycastDescription, Description, Difference, Fleet, Kind, LocationDescription, ProbeDescription, Wanted,
     difference,
 };
 use crate::control::fleet::Recipient;
@@ -20,7 +21,7 @@ const MAX_LOCATIONS: usize = 2_000;
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Edit {
-    /// Makes the fleet what the description says.
+    /// Makes the fleet what the description says, and keeps its zones.
     Apply(Description, Missing),
     /// Adds a location, or replaces the one with this name or that of `renamed_from`.
     PutLocation(String, LocationDescription),
@@ -51,6 +52,10 @@ pub enum Edit {
         locations: Option<Vec<String>>,
     },
     RemoveAnycast(String),
+    /// As `Apply`, and replaces the zones too.
+    ApplyWithZones(Description, Missing, Zones),
+    /// Replaces the zones. `None` leaves each probe those that it has.
+    SetZones(Option<Zones>),
 }
 
 /// What becomes of the locations and anycasts that a description lacks.
@@ -70,7 +75,7 @@ pub enum Missing {
 /// a second; the servers follow at the next push.
 pub async fn save(store: &Storage, edit: &Edit, actor: &str) -> Result<Vec<Difference>> {
     let action = match edit {
-        Edit::Apply(..) => "fleet_applied",
+        Edit::Apply(..) | Edit::ApplyWithZones(..) => "fleet_applied",
         Edit::AddLocation(..) => "location_added",
         Edit::PutLocation(..) | Edit::ChangeLocation { .. } => "location_saved",
         Edit::RetireLocation(_) => "location_retired",
@@ -78,30 +83,49 @@ pub async fn save(store: &Storage, edit: &Edit, actor: &str) -> Result<Vec<Diffe
         Edit::RemoveProbe { .. } => "probe_removed",
         Edit::PutAnycast { .. } => "anycast_saved",
         Edit::RemoveAnycast(_) => "anycast_removed",
+        Edit::SetZones(_) => "zones_saved",
     };
     let mut differences = Vec::new();
-    let edit = |fleet: &mut Fleet| {
-        let old = fleet.clone();
-        fleet.edit(edit)?;
-        differences = difference::between(&old, fleet);
+    let edit = |wanted: &mut Wanted| {
+        differences = wanted.edit(edit)?;
         Ok(difference::for_the_log(&differences))
     };
     store.control.by(actor).edit_fleet(action, edit).await?;
     Ok(differences)
 }
 
+/// The zones that every probe should count, unless that is left to each.
+pub async fn zones(store: &Storage) -> Result<Option<Zones>> {
+    store.control.zones().await
+}
+
+impl Wanted {
+    /// Tells what changed. After an error it may be half changed, and must be dropped.
+    pub fn edit(&mut self, edit: &Edit) -> Result<Vec<Difference>> {
+        let old = self.clone();
+        self.fleet.edit(edit)?;
+        match edit {
+            Edit::ApplyWithZones(_, _, zones) => self.zones = Some(zones.clone()),
+            Edit::SetZones(zones) => self.zones.clone_from(zones),
+            _ => {}
+        }
+        Ok(difference::between(&old, self))
+    }
+}
+
 impl Fleet {
-    /// What [`save`] would change.
+    /// What [`save`] would change, if no zones are stored.
     pub fn preview(&self, edit: &Edit) -> Result<Vec<Difference>> {
-        let mut new = self.clone();
-        new.edit(edit)?;
-        Ok(difference::between(self, &new))
+        Wanted { fleet: self.clone(), zones: None }.edit(edit)
     }
 
     /// After an error the fleet may be half changed, and must be dropped.
     pub(crate) fn edit(&mut self, edit: &Edit) -> Result<()> {
         match edit {
-            Edit::Apply(description, missing) => self.apply(description, *missing),
+            Edit::Apply(description, missing) | Edit::ApplyWithZones(description, missing, _) => {
+                self.apply(description, *missing)
+            }
+            Edit::SetZones(_) => Ok(()),
             Edit::PutLocation(name, description) => {
                 self.follow_rename(name, description)?;
                 self.put_location(name, description)?;

@@ -4,38 +4,67 @@ use std::path::{Path, PathBuf};
 
 use catchment_protocol::secret::Secret;
 use catchment_protocol::settings::{self, decode_text, read_text};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use super::Description;
+use super::{Description, Edit, Missing, WholeDescription, parse_zones};
 use crate::{Error, Result};
 
 const HEADER: &str =
     "# A Catchment fleet. Secrets are left out; `catchment-collector apply` keeps the stored ones.\n";
 
+fn from_toml<T: DeserializeOwned>(bytes: &[u8], origin: &str) -> Result<T> {
+    let text = decode_text(bytes).map_err(|error| Error::invalid("file", format!("{origin}: {error}")))?;
+    // A failed export leaves an empty file, which must not retire the whole fleet.
+    if text.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('#')) {
+        return Err(Error::invalid(
+            "file",
+            format!("{origin} is empty; for a fleet without locations write [locations]"),
+        ));
+    }
+    if text.trim_start().starts_with("```") {
+        return Err(Error::invalid(
+            "file",
+            format!("{origin} is inside a Markdown fence; remove the ``` lines"),
+        ));
+    }
+    settings::parse(&text, origin).map_err(|error| Error::invalid("file", error))
+}
+
+fn to_toml(description: &impl Serialize) -> Result<String> {
+    let text = toml::to_string(description).map_err(anyhow::Error::from)?;
+    Ok(format!("{HEADER}\n{}", if text.is_empty() { "[locations]\n" } else { &text }))
+}
+
+impl WholeDescription {
+    pub fn from_toml(bytes: &[u8], origin: &str) -> Result<Self> {
+        from_toml(bytes, origin)
+    }
+
+    pub fn to_toml(&self) -> Result<String> {
+        to_toml(self)
+    }
+
+    /// The edit that makes the fleet what this says. With a `folder`, it reads the secrets' files.
+    pub fn into_edit(self, missing: Missing, folder: Option<&Path>) -> Result<Edit> {
+        let mut description = Description { anycast: self.anycast, locations: self.locations };
+        folder.map(|folder| description.read_files(folder)).transpose()?;
+        Ok(match self.zones {
+            Some(names) => Edit::ApplyWithZones(description, missing, parse_zones(names)?),
+            None => Edit::Apply(description, missing),
+        })
+    }
+}
+
 impl Description {
     /// Reads TOML in any usual encoding. `origin` names it in errors.
     pub fn from_toml(bytes: &[u8], origin: &str) -> Result<Self> {
-        let text =
-            decode_text(bytes).map_err(|error| Error::invalid("file", format!("{origin}: {error}")))?;
-        // A failed export leaves an empty file, which must not retire the whole fleet.
-        if text.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('#')) {
-            return Err(Error::invalid(
-                "file",
-                format!("{origin} is empty; for a fleet without locations write [locations]"),
-            ));
-        }
-        if text.trim_start().starts_with("```") {
-            return Err(Error::invalid(
-                "file",
-                format!("{origin} is inside a Markdown fence; remove the ``` lines"),
-            ));
-        }
-        settings::parse(&text, origin).map_err(|error| Error::invalid("file", error))
+        from_toml(bytes, origin)
     }
 
     /// The file's text, which never holds a secret.
     pub fn to_toml(&self) -> Result<String> {
-        let text = toml::to_string(self).map_err(anyhow::Error::from)?;
-        Ok(format!("{HEADER}\n{}", if text.is_empty() { "[locations]\n" } else { &text }))
+        to_toml(self)
     }
 
     /// Puts each secret file's content in its place, with paths relative to `folder`. Only the command

@@ -26,15 +26,19 @@ mod push;
 mod remote;
 mod resolve;
 mod trial;
+mod zones;
 
 pub(crate) use compare::unpushed_tokens;
 pub use compare::{Comparison, Problem};
 pub use delivered::{Delivered, delivered};
+pub(crate) use description::WholeDescription;
 pub use description::{AnycastDescription, Description, LocationDescription, ProbeDescription};
 pub use difference::{Difference, Group, groups};
-pub use edit::{Edit, Missing, save};
+pub use edit::{Edit, Missing, save, zones};
 pub use push::{PushOutcome, Pushed};
 pub use remote::Remote;
 pub use trial::{LocationTest, ServerTest, Trial};
+pub(crate) use zones::parse_zones;
 
+pub(crate) use crate::control::fleet::Wanted;
 pub use crate::control::fleet::{Address, Fleet, Kind, Plan, ProbePlan};

@@ -2,15 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use catchment_protocol::anycast::Anycasts;
+use catchment_protocol::link::{Link, LinkError};
 use catchment_protocol::one_line;
 use catchment_protocol::process::error_line;
-use catchment_protocol::simple::{CONFIG_PATH, Config, Outcome, PROBES_PATH, ProbeList};
+use catchment_protocol::simple::{ConfigChange, ConfigState, Outcome, PROBES_PATH, ProbeList};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::difference::{Sheet, for_the_log};
-use super::remote::{ConfigAnswer, read_configs};
-use super::{Difference, Plan, Problem, Remote};
+use super::remote::{Configs, change_configs, read_configs};
+use super::zones::WantedZones;
+use super::{Difference, Kind, Plan, Problem, Remote};
 use crate::Result;
 
 /// What a push did at one location.
@@ -71,30 +74,79 @@ impl Remote {
         }
         *tokens = (!list.wanted.is_empty()).then_some(list.token_digests);
 
-        let wanted = Config { anycast: self.fleet.announced_by(plan) };
-        let before = read_configs(&link, plan.link.kind).await?;
-        let differs =
-            |outcome: &Outcome<Config>| matches!(outcome, Outcome::Answered(config) if *config != wanted);
+        let mut push = Push { link: &link, location, kind: plan.link.kind, changes, problems };
+        let configs = push.anycasts(self.fleet.announced_by(plan)).await?;
+        // Zones go by themselves, so that a probe which is too old or too small for them gets its anycasts.
+        if let Some(zones) = &self.zones {
+            push.zones(configs, zones).await?;
+        }
+        Ok(())
+    }
+}
+
+/// A push to the probes of one location.
+struct Push<'a> {
+    link: &'a Link,
+    location: &'a str,
+    kind: Kind,
+    changes: &'a mut Vec<Difference>,
+    problems: &'a mut Vec<Problem>,
+}
+
+impl Push<'_> {
+    fn sheet<'a>(&'a mut self, probe: Option<&'a str>) -> Sheet<'a> {
+        Sheet { location: Some(self.location), probe, found: self.changes }
+    }
+
+    fn fail(&mut self, probe: Option<&str>, message: &str) {
+        self.problems.push(Problem { probe: probe.map(one_line), message: one_line(message) });
+    }
+
+    /// Gives what the probes have afterwards.
+    async fn anycasts(&mut self, wanted: Anycasts) -> Result<Configs, LinkError> {
+        let before = read_configs(self.link, self.kind).await?;
+        let differs = |outcome: &Outcome<ConfigState>| matches!(outcome, Outcome::Answered(config) if config.anycast != wanted);
         let after = if before.values().any(differs) {
-            link.post::<ConfigAnswer>(CONFIG_PATH, &wanted).await?.of(plan.link.kind)?
+            change_configs(self.link, self.kind, &ConfigChange::new(wanted.clone(), None)).await?
         } else {
             before.clone()
         };
-        for (probe, outcome) in after {
-            let message = match (outcome, before.get(&probe)) {
-                (Outcome::Failed { error }, _) => one_line(&error),
-                (outcome, _) if differs(&outcome) => {
-                    "it answered with other anycasts than it was sent".into()
+        for (name, outcome) in &after {
+            let probe = name.as_deref();
+            match (outcome, before.get(name)) {
+                (Outcome::Failed { error }, _) => self.fail(probe, error),
+                _ if differs(outcome) => self.fail(probe, "it answered with other anycasts than it was sent"),
+                (_, Some(Outcome::Answered(old))) => self.sheet(probe).anycasts(&old.anycast, &wanted),
+                _ => {}
+            }
+        }
+        Ok(after)
+    }
+
+    /// A probe that failed in `before` has been reported.
+    async fn zones(&mut self, before: Configs, wanted: &WantedZones) -> Result<(), LinkError> {
+        let mut differing = Vec::new();
+        for (probe, outcome) in before {
+            let Outcome::Answered(old) = outcome else { continue };
+            self.problems.extend(wanted.obstacle(&old, probe.as_deref(), self.kind));
+            differing.extend(wanted.differ_from(&old).then_some((probe, old)));
+        }
+        self.problems.dedup();
+        if differing.is_empty() {
+            return Ok(());
+        }
+        let mut change = ConfigChange::default();
+        change.zones = Some(wanted.list.clone());
+        let after = change_configs(self.link, self.kind, &change).await?;
+        for (name, old) in differing {
+            let probe = name.as_deref();
+            match after.get(&name) {
+                Some(Outcome::Failed { error }) => self.fail(probe, error),
+                Some(Outcome::Answered(new)) if wanted.are_in(new) => {
+                    self.sheet(probe).held_zones(&old, wanted)
                 }
-                (_, Some(Outcome::Answered(old))) => {
-                    let mut sheet =
-                        Sheet { location: Some(location), probe: probe.as_deref(), found: changes };
-                    sheet.anycasts(&old.anycast, &wanted.anycast);
-                    continue;
-                }
-                _ => continue,
-            };
-            problems.push(Problem { probe: probe.as_deref().map(one_line), message });
+                _ => self.fail(probe, "it answered with other zones than it was sent"),
+            }
         }
         Ok(())
     }

@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use catchment_protocol::link::{Link, LinkError, LinkErrorKind};
-use catchment_protocol::simple::{ByProbe, CONFIG_PATH, Config, Outcome, PROBES_PATH, ProbeList};
+use catchment_protocol::link::{Link, LinkError, LinkErrorKind, Method, Request};
+use catchment_protocol::simple::{
+    ByProbe, ConfigChange, ConfigQuery, ConfigState, Outcome, PROBES_PATH, ProbeList,
+};
 use catchment_protocol::tls::ClientCertificate;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 
-use super::{Fleet, Kind, Plan};
+use super::zones::WantedZones;
+use super::{Fleet, Kind, Plan, Wanted};
 use crate::Result;
 use crate::control::fleet::Location;
 use crate::pull::PullSettings;
@@ -19,23 +22,24 @@ use crate::storage::Storage;
 pub struct Remote {
     pub(super) store: Storage,
     pub(super) fleet: Fleet,
+    pub(super) zones: Option<WantedZones>,
     pub(super) timeout: Duration,
     client_certificate: Option<ClientCertificate>,
     concurrency: usize,
 }
 
-/// Each probe's anycasts or error. A standalone server's probe has no name.
-pub(super) type Configs = BTreeMap<Option<String>, Outcome<Config>>;
+/// Each probe's anycasts and zones, or its error. A standalone server's probe has no name.
+pub(super) type Configs = BTreeMap<Option<String>, Outcome<ConfigState>>;
 
 #[derive(Deserialize)]
 #[serde(untagged)]
-pub(super) enum ConfigAnswer {
-    Probe(Config),
-    Middleware(ByProbe<Config>),
+enum ConfigAnswer {
+    Probe(ConfigState),
+    Middleware(ByProbe<ConfigState>),
 }
 
 impl ConfigAnswer {
-    pub fn of(self, kind: Kind) -> Result<Configs, LinkError> {
+    fn of(self, kind: Kind) -> Result<Configs, LinkError> {
         match (self, kind) {
             (Self::Probe(config), Kind::Standalone) => Ok([(None, Outcome::Answered(config))].into()),
             (Self::Middleware(probes), Kind::Stack) => {
@@ -56,9 +60,11 @@ fn wrong_kind(kind: Kind) -> LinkError {
 
 impl Remote {
     pub async fn new(store: &Storage, settings: &PullSettings) -> Result<Self> {
+        let Wanted { fleet, zones } = store.control.wanted().await?;
         Ok(Self {
             store: store.clone(),
-            fleet: store.control.fleet().await?,
+            fleet,
+            zones: zones.map(WantedZones::new),
             timeout: store.control.schedule().await?.timeout(),
             client_certificate: settings.client_certificate(),
             concurrency: settings.concurrency.max(1),
@@ -95,7 +101,16 @@ impl Remote {
 }
 
 pub(super) async fn read_configs(link: &Link, kind: Kind) -> Result<Configs, LinkError> {
-    link.get::<ConfigAnswer>(CONFIG_PATH).await?.of(kind)
+    link.json::<ConfigAnswer>(Request::config(Method::GET, ConfigQuery::DIGEST)).await?.of(kind)
+}
+
+pub(super) async fn change_configs(
+    link: &Link,
+    kind: Kind,
+    change: &ConfigChange,
+) -> Result<Configs, LinkError> {
+    let request = Request::config(Method::POST, ConfigQuery::DIGEST).with_json(change)?;
+    link.json::<ConfigAnswer>(request).await?.of(kind)
 }
 
 pub(super) async fn read_probes(link: &Link) -> Result<ProbeList, LinkError> {

@@ -18,6 +18,7 @@ fn every_form_changes_what_was_changed_in_it_and_nothing_else() {
     let mut tour = Tour { operator: &operator, path: String::new(), form: "", tried: BTreeSet::new() };
     let offered = tour.survey();
     tour.anycasts();
+    tour.zones();
     tour.probes();
     tour.locations();
     tour.collection();
@@ -121,6 +122,19 @@ impl Tour<'_> {
             "name=d; ipv6=2001:db8:d::; locations=gru",
             "anycast.d.ipv6=2001:db8:d::; location.2.anycasts=[a,d]",
         );
+    }
+
+    fn zones(&mut self) {
+        self.open_and_save("/fleet/zones", "main form");
+        self.change(
+            "zones=Example\nco.example., Bücher.example",
+            "zones=[co.example.,example.,xn--bcher-kva.example.]",
+        );
+        self.open_and_save("/fleet/zones", "main form");
+        self.change("zones=", "zones=[]");
+        self.open_and_save("/fleet/zones", "main form");
+        self.open("/fleet/zones?add=test&add=no+name", "main form");
+        self.change("", "zones=[test.]");
     }
 
     fn probes(&mut self) {

@@ -261,6 +261,7 @@ fn look_as_read_only(servers: &Servers, browser: &Browser) {
     for path in [
         "/fleet",
         "/fleet/anycasts",
+        "/fleet/zones",
         "/fleet/compare",
         "/fleet/file",
         "/collection",

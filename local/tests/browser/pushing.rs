@@ -3,6 +3,7 @@
 use catchment_collector::fleet::{self, Description, Difference, Edit, Missing, PushOutcome, Pushed, Remote};
 use catchment_collector::pull::Schedule;
 use catchment_collector::query::{self, Dimension, Question};
+use catchment_protocol::zone::Zones;
 use catchment_testkit::wait_until;
 
 use crate::servers::{Server, Servers, ask};
@@ -55,6 +56,44 @@ fn a_wrong_token_fails_its_probe_alone_and_its_replacement_is_pushed() {
     assert_eq!(push(&servers, &unlisted)[0].outcome, PushOutcome::Same);
     let shorter = apply(&servers, &tables[..2]);
     assert_eq!(settings(&push(&servers, &shorter)[0].changes), ["p2 url", "p2 fingerprint"]);
+}
+
+#[test]
+fn ten_thousand_zones_are_pushed_through_a_middleware_and_stay_once_the_fleet_has_none() {
+    let servers = Servers::start();
+    let (middleware, (first, _feed), (alone, _other_feed)) =
+        (servers.middleware(), servers.probe("p1"), servers.probe("ns1"));
+    let tables = [table("ams", &middleware), table("ams.probes.p1", &first), table("gru", &alone)];
+    let with_zones = |zones: Option<Zones>| {
+        let edit = Edit::SetZones(zones);
+        servers.runtime.block_on(fleet::save(&servers.collector.store, &edit, "tester")).unwrap();
+        apply(&servers, &tables)
+    };
+    let compare = |remote: &Remote| {
+        let all = servers.runtime.block_on(remote.compare(&[])).unwrap();
+        assert!(all.iter().all(|one| one.problems.is_empty()), "{all:?}");
+        Vec::from_iter(all.into_iter().flat_map(|one| one.differences))
+    };
+    let changes =
+        |remote: &Remote| Vec::from_iter(push(&servers, remote).into_iter().flat_map(|one| one.changes));
+    push(&servers, &with_zones(Zones::parse(["example", "test"]).ok()));
+
+    let remote = with_zones(Zones::parse(["example", "co.example"]).ok());
+    let shown = Vec::from_iter(fleet::groups(&compare(&remote)).iter().map(ToString::to_string));
+    let lines = "- zones: test.; + zones: co.example.";
+    assert_eq!(shown, [format!("location ams, probe p1: {lines}"), format!("location gru: {lines}")]);
+
+    let many = Zones::parse((0..10_000).map(|n| format!("{n:060}.example"))).ok();
+    let remote = with_zones(many.clone());
+    let differences = compare(&remote);
+    assert!(differences[0].new.as_ref().unwrap().ends_with("2.example. and 9997 more"), "{differences:?}");
+    assert_eq!((changes(&remote), compare(&remote)), (differences, vec![]));
+
+    let remote = with_zones(None);
+    assert_eq!((changes(&remote), compare(&with_zones(many))), (vec![], vec![]));
+    let remote = with_zones(Some(Zones::default()));
+    assert!(changes(&remote)[0].old.as_ref().unwrap().starts_with("a list of 10000"));
+    assert_eq!(compare(&remote), []);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use catchment_collector::store::Store;
-use catchment_collector::{alert, export, time};
+use catchment_collector::{alert, export, fleet, time};
 use serde_json::{Value, json};
 
 pub struct Stored {
@@ -32,6 +32,7 @@ impl Stored {
         let off = BTreeMap::from_iter(rules.disabled.iter().map(|kind| (kind.name(), "off")));
         let all = json!({
             "anycast": fleet.describe_anycasts(),
+            "zones": fleet::zones(store).await.unwrap(),
             "location": BTreeMap::from_iter(locations),
             "schedule": store.schedule().await.unwrap(),
             "export": export::settings(store).await.unwrap().settings,

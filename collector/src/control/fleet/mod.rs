@@ -15,8 +15,8 @@ use catchment_protocol::tls::{ClientCertificate, Fingerprint, Trust};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-pub(crate) use model::Recipient;
 pub use model::{Address, Fleet, Plan, ProbePlan};
+pub(crate) use model::{Recipient, Wanted};
 
 use super::Control;
 use crate::{Error, Result};

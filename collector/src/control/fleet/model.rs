@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use catchment_protocol::anycast::{Addresses, Anycasts};
 use catchment_protocol::secret::Secret;
 use catchment_protocol::tls::Fingerprint;
+use catchment_protocol::zone::Zones;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -17,6 +18,14 @@ pub struct Fleet {
     pub locations: BTreeMap<String, Plan>,
     /// Locations that are no longer pulled. Adding one of these names again continues its history.
     pub retired: BTreeSet<String>,
+}
+
+/// The fleet with its zones, for which [`Fleet`] has no field.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Wanted {
+    pub fleet: Fleet,
+    /// `None` leaves each probe the zones that it has.
+    pub zones: Option<Zones>,
 }
 
 /// All that is wanted of one location.

@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 
 use anyhow::Context;
 use catchment_protocol::anycast::Addresses;
+use catchment_protocol::zone::Zones;
 use sqlx::SqliteConnection;
 
-use super::{Fleet, Plan, SECRETS_CONTEXT};
+use super::{Fleet, Plan, SECRETS_CONTEXT, Wanted};
 use crate::Result;
-use crate::control::Control;
 use crate::control::changes::Subject;
+use crate::control::{Control, settings};
 
 const PLAN_CONTEXT: &str = "location plan";
+const ZONES_SETTING: &str = "zones";
 
 type LocationRow = (u16, String, bool, String, Vec<u8>, Option<Vec<u8>>);
 
@@ -21,16 +23,29 @@ impl Control {
         self.read_fleet(&mut *self.database.readers.begin().await?).await
     }
 
+    /// The zones that every probe should count, unless that is left to each.
+    pub async fn zones(&self) -> Result<Option<Zones>> {
+        Ok(self.setting(ZONES_SETTING).await?.flatten())
+    }
+
+    pub async fn wanted(&self) -> Result<Wanted> {
+        self.read_wanted(&mut *self.database.readers.begin().await?).await
+    }
+
     /// Saves all that `edit` changes or, if it fails, nothing. It gives the details for the log.
     pub async fn edit_fleet(
         &self,
         action: &str,
-        edit: impl FnOnce(&mut Fleet) -> Result<Vec<String>>,
+        edit: impl FnOnce(&mut Wanted) -> Result<Vec<String>>,
     ) -> Result<()> {
         let mut change = self.begin_change(Subject::Fleet).await?;
-        let old = self.read_fleet(change.connection()).await?;
+        let old = self.read_wanted(change.connection()).await?;
         let mut new = old.clone();
         let details = edit(&mut new)?;
+        if new.zones != old.zones {
+            settings::write(change.connection(), ZONES_SETTING, &new.zones).await?;
+        }
+        let (old, new) = (old.fleet, new.fleet);
         if new.anycasts != old.anycasts {
             write_anycasts(change.connection(), &new).await?;
         }
@@ -42,6 +57,11 @@ impl Control {
             self.write_plan(change.connection(), name, plan).await?;
         }
         change.commit(action, details).await
+    }
+
+    async fn read_wanted(&self, connection: &mut SqliteConnection) -> Result<Wanted> {
+        let zones = settings::read(&mut *connection, ZONES_SETTING).await?.flatten();
+        Ok(Wanted { fleet: self.read_fleet(connection).await?, zones })
     }
 
     async fn read_fleet(&self, connection: &mut SqliteConnection) -> Result<Fleet> {

@@ -22,6 +22,16 @@ struct Card {
     problems: Vec<Problem>,
 }
 
+impl Card {
+    fn is_too_old(&self) -> bool {
+        self.problems.iter().any(Problem::is_age)
+    }
+
+    fn is_unreadable(&self) -> bool {
+        !self.problems.iter().all(Problem::is_age)
+    }
+}
+
 #[derive(Template)]
 #[template(path = "manage/compare.html")]
 struct Report<'a> {
@@ -61,6 +71,14 @@ impl<'a> Report<'a> {
 
     fn failing(&self) -> usize {
         self.cards.iter().filter(|card| !card.problems.is_empty()).count()
+    }
+
+    fn unreadable(&self) -> usize {
+        self.cards.iter().filter(|card| card.is_unreadable()).count()
+    }
+
+    fn too_old(&self) -> usize {
+        self.cards.iter().filter(|card| card.is_too_old()).count()
     }
 
     fn locations(&self, count: usize) -> String {

@@ -8,7 +8,7 @@ use axum::response::Response;
 
 use super::save;
 use crate::control::changes::{Stale, Subject};
-use crate::fleet::{self, Description, Difference, Edit, Group, Missing};
+use crate::fleet::{self, Difference, Group, Missing, WholeDescription};
 use crate::web::{Admin, Form, Page};
 use crate::{Collector, Result};
 
@@ -34,7 +34,7 @@ impl FilePage<'_> {
 }
 
 pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) -> Result<Response> {
-    let text = collector.store.control.fleet().await?.describe().to_toml()?;
+    let text = collector.store.control.wanted().await?.describe().to_toml()?;
     let form = Form::prefilled([("file", text), ("missing", "refuse".into())]);
     page.render(&FilePage { page: &page, form: &form, stale: None, groups: None })
 }
@@ -67,8 +67,8 @@ pub(super) async fn submit(
 
 async fn run(collector: &Collector, admin: &Admin, form: &Form) -> Result<Vec<Difference>> {
     let description = match form.uploads.first() {
-        Some(upload) => Description::from_toml(&upload.bytes, &upload.file_name)?,
-        None => Description::from_toml(form.verbatim("file").as_bytes(), "the file")?,
+        Some(upload) => WholeDescription::from_toml(&upload.bytes, &upload.file_name)?,
+        None => WholeDescription::from_toml(form.verbatim("file").as_bytes(), "the file")?,
     };
     let missing = form.word("missing")?.unwrap_or_default();
     apply(collector, description, missing, !form.is_on("apply"), admin).await
@@ -76,14 +76,14 @@ async fn run(collector: &Collector, admin: &Admin, form: &Form) -> Result<Vec<Di
 
 pub(super) async fn apply(
     collector: &Collector,
-    description: Description,
+    description: WholeDescription,
     missing: Missing,
     dry_run: bool,
     admin: &Admin,
 ) -> Result<Vec<Difference>> {
-    let edit = Edit::Apply(description, missing);
+    let edit = description.into_edit(missing, None)?;
     if dry_run {
-        collector.store.control.fleet().await?.preview(&edit)
+        collector.store.control.wanted().await?.edit(&edit)
     } else {
         save(collector, &edit, admin).await
     }

@@ -11,6 +11,7 @@ mod locations;
 mod probe_form;
 mod state;
 mod upkeep;
+mod zones;
 
 use axum::Router;
 use axum::routing::{get, post};
@@ -26,6 +27,8 @@ pub(super) const ASSETS: &[Asset] = &[asset!("manage/manage.css"), asset!("manag
 /// A form may write each byte of a fleet file as three.
 pub(super) const BODY_LIMITS: &[BodyLimit] = &[
     ("/fleet/file", 3 * MAX_TEXT_BYTES + 4_096),
+    ("/fleet/zones", 3 * MAX_TEXT_BYTES + 4_096),
+    ("/api/v1/fleet/zones", MAX_TEXT_BYTES),
     ("/api/v1/fleet/file", MAX_TEXT_BYTES),
     ("/api/v1/fleet", MAX_TEXT_BYTES),
 ];
@@ -41,6 +44,8 @@ pub(super) fn pages() -> Router<App> {
         .route("/fleet/anycasts", get(anycasts::list))
         .route("/fleet/anycast", get(anycasts::show).post(anycasts::submit))
         .route("/fleet/anycast/remove", post(anycasts::remove))
+        .route("/fleet/zones", get(zones::show).post(zones::submit))
+        .route("/fleet/zones/leave", post(zones::leave_to_probes))
         .route("/fleet/compare", get(compare::compare))
         .route("/fleet/push", get(axum::response::Redirect::to("/fleet/compare")).post(compare::push))
         .route("/fleet/file", get(file::show).post(file::submit))

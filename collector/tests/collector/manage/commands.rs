@@ -10,7 +10,7 @@ use super::documented_fleet;
 use crate::harness::{Fixture, eventually, window};
 
 /// The exit code, and standard output followed by standard error.
-fn run(data: &Path, arguments: &[&str], input: &str) -> (i32, String) {
+pub fn run(data: &Path, arguments: &[&str], input: &str) -> (i32, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_catchment-collector"));
     command
         .arg("--data")

@@ -9,6 +9,7 @@ mod log;
 mod refusals;
 mod secrets;
 mod stale;
+mod zones;
 
 use catchment_collector::fleet::{self, Description, Difference, Edit, Missing};
 use catchment_collector::{Error, Result};
