@@ -152,18 +152,25 @@ impl Summary {
         }
     }
 
-    /// Folds zones and rows until the whole fits both these bytes and a page. Zones may take a quarter.
-    pub fn fold_to(&mut self, bytes: usize) {
+    /// Zones may take a quarter of the bytes that the whole may take.
+    pub(super) fn fold_zones_to(&mut self, bytes: usize) {
         let is_too_large = |zones: &Arc<ZoneCounts>| zones.bytes() > bytes / 4 || !zones.fits_a_page();
         while self.zones.as_ref().is_some_and(is_too_large) && self.fold_zones() {}
+    }
+
+    /// Folds zones and rows until the whole fits both these bytes and a page.
+    pub fn fold_to(&mut self, bytes: usize) {
+        self.fold_zones_to(bytes);
+        while !self.has_room_for(&self.rows, bytes) && self.fold_lightest() {}
+    }
+
+    /// Whether these rows fit beside its zones and samples, both into `bytes` and into a page.
+    pub(super) fn has_room_for(&self, rows: &Packed, bytes: usize) -> bool {
         let (zone_bytes, zone_items) =
             self.zones.as_ref().map_or((0, 0), |zones| (zones.bytes(), zones.items()));
         let bytes = (bytes - (zone_bytes + self.samples_bytes()).min(bytes / 2)).min(MAX_ROWS_BYTES);
         let most = (MAX_ITEMS.saturating_sub(zone_items) / 2).min(MAX_ROWS);
-        let fit = |rows: &Packed| {
-            rows.bytes() <= bytes && rows.rows() <= most && rows.fits_text(MAX_ROWS_TEXT_BYTES)
-        };
-        while !fit(&self.rows) && self.fold_lightest() {}
+        rows.bytes() <= bytes && rows.rows() <= most && rows.fits_text(MAX_ROWS_TEXT_BYTES)
     }
 
     /// Keeps the most common query types and extended response codes, of which a flood can bring thousands.

@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 use catchment_protocol::window::{Estimate, Sample, Thinner, Transport, ZoneRow};
 use catchment_protocol::zone::Zones;
 
+use super::packed::{Entry, Packed};
+use super::place::Place;
 use super::{ExchangeLimits, Exchanges, Meter, Subjects, Summary, Tally, TallyLimits, ZoneTable};
 use crate::config::Settings;
 use crate::decode::{Edns, Flags, Message, NS_PER_S, Name, Outcome, Question, Sink, presentation};
@@ -48,6 +50,22 @@ pub fn respond(to: &mut Exchanges, query: Message<'_>, rcode: u16) {
         &Message { flags: Flags(0x8000 | rcode), ..query },
         Outcome { rcode, is_referral: false, bytes: &[] },
     );
+}
+
+/// Folding overshoots. This keeps all but a hundredth of the rows that fit, and puts the others into `*`.
+pub fn fill_to_the_brim(summary: &mut Summary, bytes: usize) {
+    let all = std::sync::Arc::clone(&summary.rows);
+    summary.fold_zones_to(bytes);
+    let first = |count: usize| {
+        let rest = all.iter().skip(count).map(|row| Entry { place: Place::OVERFLOW, ..row });
+        Packed::of(all.iter().take(count).chain(rest), all.meter())
+    };
+    let (mut fitting, mut too_many) = (0, all.rows() + 1);
+    while too_many - fitting > fitting / 100 + 1 {
+        let middle = fitting.midpoint(too_many);
+        *if summary.has_room_for(&first(middle), bytes) { &mut fitting } else { &mut too_many } = middle;
+    }
+    summary.rows = first(fitting).into();
 }
 
 fn finish(mut exchanges: Exchanges) -> Summary {

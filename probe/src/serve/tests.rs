@@ -16,7 +16,7 @@ use super::sealed::Sealed;
 use super::view::View;
 use crate::budget::Budget;
 use crate::config::{Config, Settings};
-use crate::count::tests::{exchanges, message, respond};
+use crate::count::tests::{exchanges, fill_to_the_brim, message, respond};
 use crate::count::{Meter, Summary};
 use crate::decode::{Cut, Edns, Flow, Message, Path, Sink, address_bits, deliver};
 use crate::frames::Query;
@@ -141,52 +141,65 @@ fn a_full_view_keeps_true_totals() {
     assert_eq!((queries.sum::<u64>(), &traffic["192.0.2.7"]["queries"]), (30_000, &3000.into()));
 }
 
-/// All that a probe with unlimited memory can bring together: IPv6 clients that used TCP, with large counts;
-/// the longest zones, each with cells of its own; and samples whose names are escaped throughout.
-fn largest_summary(budget: &Budget) -> Summary {
-    let label = |n: usize| format!("{n:063}");
-    let zones = (0..10_000).map(|n| format!("{0}.{0}.{0}.example", label(n)));
-    let mut exchanges =
-        exchanges(budget.packets.tally, budget.packets.exchanges, Zones::parse(zones).unwrap(), 1);
+/// All that a probe with unlimited memory can bring together. Every zone has cells of its own, and samples
+/// have names that are escaped throughout. If `is_wide`, zones have the longest names, which do not compress,
+/// and clients are all over IPv6 and used TCP. Otherwise there are as many rows and cells as can be.
+fn largest_summary(budget: &Budget, is_wide: bool) -> Summary {
     let mut random = fastrand::Rng::with_seed(1);
-    let names = Vec::from_iter((0..10_000).map(|n| {
-        let zone = [b"\x3f", label(n).as_bytes()].concat().repeat(3);
-        [&[50][..], &Vec::from_iter((0..50).map(|_| random.u8(128..))), &zone, b"\x07example"].concat()
+    let mut label = || String::from_iter((0..if is_wide { 63 } else { 6 }).map(|_| random.digit(36)));
+    let zones = Vec::from_iter((0..10_000).map(|_| [label(), label(), label()]));
+    let list = Zones::parse(zones.iter().map(|labels| labels.join("."))).unwrap();
+    let mut exchanges = exchanges(budget.packets.tally, budget.packets.exchanges, list, 1);
+    let names = Vec::from_iter(zones.iter().map(|labels| {
+        let zone = labels.iter().flat_map(|label| [label.len() as u8].into_iter().chain(label.bytes()));
+        Vec::from_iter([60].into_iter().chain((0..60).map(|_| random.u8(128..))).chain(zone))
     }));
-    for n in 0..budget.packets.tally.rows {
-        let mut query = message(0, 0, &names[n % 10_000], random.u16(..20));
-        (query.client, query.ipv6, query.transport) =
-            (random.u128(..) | 0x1000_1000_1000_1000_1000_1000_1000_1000, true, Transport::Tcp);
+    for n in 0..if is_wide { 500_000 } else { budget.packets.tally.rows } {
+        let mut query = message(0, (n as u128) << 16, &names[n % 10_000], random.u16(..24));
+        if is_wide {
+            (query.client, query.ipv6, query.transport) =
+                (random.u128(..) | 0x1000_1000_1000_1000_1000_1000_1000_1000, true, Transport::Tcp);
+            let path = Path { source: query.client, destination: 1, ipv6: true };
+            exchanges.round_trip(&path, random.u32(1_000_000..10_000_000));
+        }
         exchanges.query(&query, Edns::default());
-        respond(
-            &mut exchanges,
-            Message { time_ns: random.u64(..1 << 20), len: random.u16(10_000..), ..query },
-            3,
-        );
-        let path = Path { source: query.client, destination: 1, ipv6: true };
-        exchanges.round_trip(&path, random.u32(1_000_000..10_000_000));
-        // Unequal weights let rows fold a few at a time, so that the window ends up near its limit.
-        (0..n % 4).for_each(|_| exchanges.query(&query, Edns::default()));
+        let response = Message { time_ns: random.u64(..1 << 20), len: random.u16(10_000..), ..query };
+        respond(&mut exchanges, response, if is_wide { random.u16(..6) } else { 0 });
     }
     exchanges.tally.take(&Meter::default())
 }
 
-#[test]
-fn the_largest_window_fits_what_a_released_middleware_passes_on() {
+/// The strings, arrays and objects of the largest window, its text, and its size as sent.
+fn largest_window(is_wide: bool) -> [usize; 3] {
     let config: Config =
         catchment_protocol::settings::parse("settings = { memory = '8GiB', samples = 10000 }", "").unwrap();
     let budget = config.budget().unwrap();
-    let (mut summary, bytes) = (largest_summary(&budget), 3 * budget.window_bytes);
+    let (mut summary, bytes) = (largest_summary(&budget, is_wide), 3 * budget.window_bytes);
     summary.thin_to(10_000, bytes, &mut Thinner::new(1));
-    summary.fold_to(bytes);
+    let all_rows = summary.rows.rows();
+    fill_to_the_brim(&mut summary, bytes);
+    assert!(!is_wide || summary.rows.rows() < all_rows, "no limit was reached");
     let json = serde_json::to_vec(&seal(1, summary).window().unwrap()).unwrap();
+    serde_json::from_slice::<AnsweredWindow>(&json).unwrap().validate().unwrap();
     let mut encoder = zstd_encoder(Vec::new()).unwrap();
     encoder.write_all(&json).unwrap();
-    let (items, sent_bytes) = (count_items(&json), encoder.finish().unwrap().len());
-    println!("{items} items, {} bytes of text, {sent_bytes} as sent", json.len());
-    assert!(items <= 2_250_000 && json.len() <= 72 << 20 && sent_bytes <= 24 << 20);
-    assert!(json.len() > 30 << 20, "the window is not large");
-    serde_json::from_slice::<AnsweredWindow>(&json).unwrap().validate().unwrap();
+    let sizes @ [items, text_bytes, sent_bytes] =
+        [count_items(&json), json.len(), encoder.finish().unwrap().len()];
+    println!("{sizes:?}");
+    // Three quarters of the released limits on a page, which is as far as a released middleware fills one.
+    assert!(items <= 2_250_000 && text_bytes <= 72 << 20 && sent_bytes <= 24 << 20, "{sizes:?}");
+    sizes
+}
+
+#[test]
+fn the_window_with_the_most_bytes_fits_what_a_released_middleware_passes_on() {
+    let [_, text_bytes, sent_bytes] = largest_window(true);
+    assert!(text_bytes > 36 << 20 && sent_bytes > 12 << 20, "the window is not large");
+}
+
+#[test]
+fn so_does_the_window_with_the_most_items() {
+    assert!(largest_window(false)[0] > 1_700_000, "the window is not large");
 }
 
 #[test]
@@ -204,7 +217,8 @@ fn a_page_ends_before_its_zones_and_samples_outgrow_it() {
 fn windows_that_a_reader_has_had_give_up_their_detail_first() {
     let (mut random, meter) = (ChaCha8Rng::seed_from_u64(1), Meter::default());
     let ring = ring(400_000, &meter);
-    for sequence in 1..=20 {
+    // Seven fit whole. At twenty, those that were read would have only their busiest rows left to give.
+    for sequence in 1..=18 {
         ring.push(seal(sequence, minute(&mut random, &Settings::default(), 5000, 3000, &meter)));
         assert_eq!(as_read(&ring.get(sequence).unwrap()).stats.health.ring_folded_queries, 0);
         ring.acknowledge(sequence);
