@@ -11,7 +11,7 @@ use catchment_collector::store::fleet::{self, LocationLink, LocationSecrets};
 use catchment_collector::time::{self, DAY_S, HOUR_S};
 use catchment_protocol::page::{BootId, WINDOWS_PATH};
 use catchment_protocol::window::Window;
-use catchment_testkit::{Process, program};
+use catchment_testkit::{Clock, Process};
 
 use super::delivery::{Hook, alerts_at};
 use crate::harness::{Fixture, Running, WindowBuilder, eventually, page, window};
@@ -146,7 +146,8 @@ async fn a_backlog_is_judged_with_a_stack_that_delivers_eight_seconds_after_the_
 
 #[tokio::test(flavor = "multi_thread")]
 async fn judging_recovers_after_collector_and_probe_were_three_hours_ahead_for_one_window() {
-    let Some(faketime) = program("faketime") else { return };
+    let folder = tempfile::tempdir().unwrap();
+    let Some(clock) = Clock::new(&folder.path().join("clock")) else { return };
     let first = Fixture::new().await;
     first.collector.store.save_schedule(&Schedule { running: false, ..Schedule::default() }).await.unwrap();
     let origin = time::floor(time::now(), 60) - 20 * 60;
@@ -158,12 +159,10 @@ async fn judging_recovers_after_collector_and_probe_were_three_hours_ahead_for_o
     first.collector.store.close().await;
     drop(first.collector);
 
-    // The wrapper would run the collector as a child, which could not be ended through it.
-    let library = Command::new(faketime).args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]).output().unwrap();
+    clock.shift("+3h");
     let mut command = Command::new(env!("CARGO_BIN_EXE_catchment-collector"));
-    command.env("LD_PRELOAD", String::from_utf8(library.stdout).unwrap().trim());
-    command.envs([("FAKETIME", "+3h"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
-    let process = Process::spawn(command.args(["serve", "--listen", "127.0.0.1:0", "--data"]).arg(&data));
+    command.args(["serve", "--listen", "127.0.0.1:0", "--data"]).arg(&data);
+    let process = Process::spawn(clock.drive(&mut command));
     let store = Store::open(&data, None).await.unwrap();
     let is_ahead = async || (store.alerts_judged_until().await.unwrap() == Some(ahead + 60)).then_some(());
     eventually("the window from the future is judged", is_ahead).await;

@@ -178,3 +178,22 @@ async fn a_full_outbox_drops_the_oldest_and_counts_it_while_collection_goes_on()
     running.stop().await;
     target.clear().await;
 }
+
+#[tokio::test]
+async fn a_damaged_window_in_the_outbox_is_counted_and_the_others_are_delivered() {
+    let Some(target) = Target::new() else { return };
+    let fixture = Fixture::new().await;
+    let store = &fixture.collector.store;
+    export::configure(store, &target.settings(&target.url)).await.unwrap();
+    for minute in 0..3 {
+        fixture.store("ams", "ns1", crowd(MIDNIGHT + 60 * minute, 50)).await;
+    }
+    crate::upkeep::damage::flip(&fixture, "parts", "facts", "true").await;
+    let running = fixture.run();
+    assert_eq!(drained(&fixture).await.counts.dropped_parts, 1);
+    assert_eq!(target.totals().await, crowd_totals(2, 50));
+    let filter = EventFilter { kind: Some("export_dropped".into()), ..EventFilter::default() };
+    assert_eq!(store.events(&filter, 10).await.unwrap().len(), 1);
+    running.stop().await;
+    target.clear().await;
+}

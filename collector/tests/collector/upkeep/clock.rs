@@ -1,16 +1,15 @@
 //! The real program, started with a wrong clock.
 
-use std::process::Command;
-
 use catchment_collector::time::{self, DAY_S, MINUTE_S};
-use catchment_testkit::{Process, program};
+use catchment_testkit::{Clock, Process};
 
 use super::{command, events, text};
 use crate::harness::{Fixture, eventually, window};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_start_ten_years_ahead_deletes_nothing_and_says_why() {
-    let Some(faketime) = program("faketime") else { return };
+    let folder = tempfile::tempdir().unwrap();
+    let Some(clock) = Clock::new(&folder.path().join("clock")) else { return };
     let fixture = Fixture::new().await;
     let today = time::floor(time::now(), MINUTE_S) - MINUTE_S;
     for start in [today - DAY_S, today] {
@@ -21,15 +20,10 @@ async fn a_start_ten_years_ahead_deletes_nothing_and_says_why() {
     eventually("the time is noted", noted).await;
     running.stop().await;
 
-    // The program itself is started, and not `faketime`, which would leave it running when it is killed.
-    let preload =
-        Command::new(faketime).args(["-m", "now", "printenv", "LD_PRELOAD"]).output().unwrap().stdout;
+    clock.shift("+10y");
     let fixture = fixture
         .while_closed(|folder| {
-            let mut serve = command(folder, "serve --listen 127.0.0.1:0");
-            serve.env("LD_PRELOAD", String::from_utf8_lossy(&preload).trim());
-            let mut ahead =
-                Process::spawn(serve.env("FAKETIME", "+10y").env("FAKETIME_DONT_FAKE_MONOTONIC", "1"));
+            let mut ahead = Process::spawn(clock.drive(&mut command(folder, "serve --listen 127.0.0.1:0")));
             ahead.wait_for_line("Nothing is deleted by age");
             ahead.signal("TERM");
             assert!(ahead.wait_for_exit().success());

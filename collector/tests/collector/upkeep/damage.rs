@@ -11,7 +11,7 @@ use crate::harness::{Fixture, MIDNIGHT, eventually, window};
 const HOLE: &str = "was damaged";
 
 /// Flips a bit in the first row that matches.
-async fn flip(fixture: &Fixture, table: &str, column: &str, condition: &str) {
+pub async fn flip(fixture: &Fixture, table: &str, column: &str, condition: &str) {
     let mut connection = connect(fixture).await;
     let sql = format!("SELECT rowid, {column} FROM {table} WHERE {condition} ORDER BY rowid LIMIT 1");
     let (row, mut block): (i64, Vec<u8>) =

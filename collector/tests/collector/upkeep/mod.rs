@@ -2,7 +2,7 @@
 
 mod cap;
 mod clock;
-mod damage;
+pub mod damage;
 mod file;
 mod scans;
 

@@ -1,5 +1,5 @@
-//! The fleet that the faults are dealt to: a stack of two, a standalone server and two collectors. One bad
-//! neighbour is in the stack, and another is a location of its own.
+//! The fleet that the faults are dealt to: a stack of two, a standalone server and three collectors. One
+//! bad neighbour is in the stack, and another is a location of its own.
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::path::{Path, PathBuf};
@@ -8,13 +8,16 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use catchment_probe::frames::Query;
-use catchment_testkit::{Process, wait_until};
+use catchment_testkit::{Clock, Process, wait_until};
 
 use super::neighbour::Neighbour;
 use crate::programs::{Api, Services, output};
 use crate::relay::Relay;
 
 pub const PROBES: usize = 3;
+pub const COLLECTORS: usize = 3;
+/// The collectors before this one have sound disks.
+pub const DAMAGED: usize = 2;
 const DNS_PORT: u16 = 5_300;
 const PROBE_PORT: u16 = 8_100;
 const MIDDLEWARE_PORT: u16 = 8_200;
@@ -43,6 +46,8 @@ pub struct Fleet {
     pub probes: Vec<Process>,
     pub middleware: Option<Process>,
     pub collectors: Vec<Process>,
+    /// One for each collector.
+    pub clocks: Vec<Clock>,
     /// In front of the stack's first probe, the standalone probe and the middleware.
     pub relays: [Arc<Relay>; 3],
     /// In the stack, and elsewhere.
@@ -51,7 +56,9 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    pub fn start(services: Services, folder: &Path) -> Self {
+    pub fn start(services: Services, folder: &Path) -> Option<Self> {
+        let clock = |collector| Clock::new(&folder.join(format!("clock{collector}")));
+        let clocks = (0..COLLECTORS).map(clock).collect::<Option<_>>()?;
         let relays =
             [PROBE_PORT, PROBE_PORT + 2, MIDDLEWARE_PORT].map(|port| Relay::start(port + RELAYED, port));
         let (folder, sent) = (folder.to_owned(), Arc::default());
@@ -62,12 +69,13 @@ impl Fleet {
             probes: vec![],
             middleware: None,
             collectors: vec![],
+            clocks,
             relays,
             neighbours,
             sent,
         };
         std::fs::create_dir(fleet.disk()).unwrap();
-        output(Command::new("mount").args(["-t", "tmpfs", "-o", "size=96m", "tmpfs"]).arg(fleet.disk()));
+        output(Command::new("mount").args(["-t", "tmpfs", "-o", "size=256m", "tmpfs"]).arg(fleet.disk()));
         let (stack, standalone) = (MIDDLEWARE_PORT + RELAYED, PROBE_PORT + 2 + RELAYED);
         let locations = format!(
             "[locations.stack]\nkind = 'stack'\nurl = 'http://127.0.0.1:{stack}'\n[locations.alone]\nurl = 'http://127.0.0.1:{standalone}'\n\
@@ -77,7 +85,7 @@ impl Fleet {
         std::fs::write(fleet.folder.join("fleet.toml"), locations).unwrap();
         fleet.probes = (0..PROBES).map(|probe| fleet.start_probe(probe)).collect();
         fleet.start_middleware();
-        for collector in 0..2 {
+        for collector in 0..COLLECTORS {
             output(fleet.collector(collector, "apply").arg(fleet.folder.join("fleet.toml")));
             fleet.collectors.push(fleet.start_collector(collector));
             let hasty = serde_json::json!({"frequency_s": 1, "timeout_s": 3, "retries": 1});
@@ -85,12 +93,16 @@ impl Fleet {
         }
         let sent = Arc::downgrade(&fleet.sent);
         std::thread::spawn(move || send_queries(&sent));
-        fleet
+        Some(fleet)
     }
 
     /// The file system of the first collector.
     pub fn disk(&self) -> PathBuf {
         self.folder.join("0")
+    }
+
+    pub fn data(&self, collector: usize) -> PathBuf {
+        self.folder.join(collector.to_string()).join("data")
     }
 
     pub fn api(&self, collector: usize) -> Api {
@@ -148,13 +160,14 @@ impl Fleet {
 
     fn collector(&self, collector: usize, action: &str) -> Command {
         let mut command = self.services.command("collector");
-        command.arg(action).arg("--data").arg(self.folder.join(collector.to_string()).join("data"));
+        command.arg(action).arg("--data").arg(self.data(collector));
         command
     }
 
     pub fn start_collector(&self, collector: usize) -> Process {
         let listen = format!("127.0.0.1:{}", COLLECTOR_PORT + collector as u16);
-        let process = Process::spawn(self.collector(collector, "serve").args(["--listen", &listen]));
+        let mut command = self.collector(collector, "serve");
+        let process = Process::spawn(self.clocks[collector].drive(command.args(["--listen", &listen])));
         wait_until("the collector answers", || self.api(collector).get("traffic"));
         process
     }

@@ -1,8 +1,10 @@
-//! Nothing is lost or counted twice, whatever happens to the processes, the links and the disk, and
-//! whatever the neighbours do.
+//! Nothing is lost or counted twice, whatever happens to the processes, the links, the disk and the
+//! clock, and whatever the neighbours do. Damage costs only what is then reported as lost.
 //!
 //! `CATCHMENT_FAULTS` and `CATCHMENT_FAULT_SEED` choose a longer or another run.
 
+mod check;
+mod database;
 mod fleet;
 mod neighbour;
 
@@ -17,7 +19,9 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use self::fleet::{Fleet, PROBES, network};
+use self::database::Database;
+use self::fleet::{COLLECTORS, DAMAGED, Fleet, PROBES, network};
+use self::neighbour::now_ms;
 use crate::programs::Services;
 use crate::relay::Harm;
 
@@ -35,13 +39,17 @@ enum Fault {
     CloneBootId,
     StallNeighbours,
     CrowdProbe,
+    FlipBits,
+    StepClock,
 }
 
 /// Every run begins with one of each.
-const FAULTS: [Fault; 12] = [
+const FAULTS: [Fault; 14] = [
     Fault::NameManyLabels,
     Fault::CloneBootId,
     Fault::StallNeighbours,
+    Fault::FlipBits,
+    Fault::StepClock,
     Fault::CrowdProbe,
     Fault::FillDisk,
     Fault::KillCollector,
@@ -53,11 +61,16 @@ const FAULTS: [Fault; 12] = [
     Fault::KillProbe,
 ];
 
+const CLOCK_STEPS: [&str; 6] = ["+10y", "-2d", "+3h", "-3h", "+20", "-20"];
+
 struct Trial {
     fleet: Fleet,
+    damaged: Database,
     random: ChaCha8Rng,
     /// For each killed probe and run, the totals that its first windows add up to.
     killed: BTreeMap<(usize, usize), BTreeSet<u64>>,
+    /// Servers and locations, and the minutes in which collectors may differ on them because a probe was killed.
+    cut_short: BTreeSet<(String, i64)>,
 }
 
 impl Trial {
@@ -66,7 +79,8 @@ impl Trial {
     }
 
     fn deal(&mut self, fault: Fault) {
-        let (probe, collector) = (self.random.random_range(0..PROBES), self.random.random_range(0..2));
+        let (probe, collector) =
+            (self.random.random_range(0..PROBES), self.random.random_range(0..COLLECTORS));
         let (relay, share) =
             (self.fleet.relays.choose(&mut self.random).unwrap().clone(), self.random.random());
         match fault {
@@ -106,6 +120,8 @@ impl Trial {
                 let page: Page = reqwest::blocking::get(url).unwrap().json().unwrap();
                 self.seal_in_neighbour(1, page.servers[0].probe.as_ref().unwrap().boot_id, 1);
             }
+            Fault::FlipBits => self.damaged.flip_bits(&mut self.random),
+            Fault::StepClock => self.step_clock(collector),
             Fault::StallNeighbours => self.stall_neighbours(),
             Fault::CrowdProbe => {
                 // A middleware that starts has no connection to keep.
@@ -117,15 +133,33 @@ impl Trial {
         }
     }
 
+    fn step_clock(&mut self, collector: usize) {
+        let step = CLOCK_STEPS.choose(&mut self.random).unwrap();
+        self.fleet.clocks[collector].shift(step);
+        if self.random.random() {
+            self.restart_collector(collector);
+        }
+        // Long enough for the collector to see the step, and to pull under it.
+        sleep(Duration::from_secs(3));
+        self.fleet.clocks[collector].shift("+0");
+    }
+
+    fn restart_collector(&mut self, collector: usize) {
+        self.fleet.collectors[collector].signal("TERM");
+        assert!(self.fleet.collectors[collector].wait_for_exit().success());
+        self.fleet.collectors[collector] = self.fleet.start_collector(collector);
+    }
+
     fn seal_in_neighbour(&self, position: usize, boot_id: BootId, labels: u16) {
         let neighbour = &self.fleet.neighbours[position];
         neighbour.seal(boot_id, labels);
-        for api in [0, 1].map(|collector| self.fleet.api(collector)) {
+        for api in (0..DAMAGED).map(|collector| self.fleet.api(collector)) {
             let stored = || api.queries(&format!("server={}", neighbour.name));
             wait_until("the neighbour's windows are stored", || {
                 (stored() >= neighbour.state().queries).then_some(())
             });
         }
+        self.wait_for_damaged_collector(&[neighbour.name]);
     }
 
     fn stall_neighbours(&self) {
@@ -140,9 +174,7 @@ impl Trial {
 
     fn fill_disk(&mut self) {
         // A new write-ahead log has no room of its own to go on in.
-        self.fleet.collectors[0].signal("TERM");
-        assert!(self.fleet.collectors[0].wait_for_exit().success());
-        self.fleet.collectors[0] = self.fleet.start_collector(0);
+        self.restart_collector(0);
         self.pause(1_000);
         let path = self.fleet.disk().join("filler");
         let mut filler = std::fs::File::create(&path).unwrap();
@@ -153,6 +185,7 @@ impl Trial {
     }
 
     fn kill_probe(&mut self, probe: usize) {
+        let first_minute = now_ms() / 60_000 - 1;
         self.wait_for_collectors();
         let (run, sent) = {
             let mut sent = self.fleet.sent[probe].lock().unwrap();
@@ -172,6 +205,9 @@ impl Trial {
         });
         self.killed.insert((probe, run), totals);
         self.fleet.stop_probe(probe, "KILL");
+        for name in [&format!("ns{probe}"), if probe < 2 { "stack" } else { "alone" }] {
+            self.cut_short.extend((first_minute..=now_ms() / 60_000).map(|minute| (name.to_owned(), minute)));
+        }
         sleep(Duration::from_secs(5));
         self.fleet.probes[probe] = self.fleet.start_probe(probe);
     }
@@ -180,55 +216,33 @@ impl Trial {
         self.fleet.api(collector).queries(&format!("server=ns{probe}&client={}/24", network(probe, run)))
     }
 
-    /// Waits until both collectors have all that has been sent to the running probes so far.
+    /// Waits until the collectors have all that has been sent to the running probes so far.
     fn wait_for_collectors(&self) {
         let sent = self.fleet.sent.each_ref().map(|sent| sent.lock().unwrap().by_run.clone());
         for (collector, probe) in
-            (0..2).flat_map(|collector| (0..PROBES).map(move |probe| (collector, probe)))
+            (0..DAMAGED).flat_map(|collector| (0..PROBES).map(move |probe| (collector, probe)))
         {
             let run = sent[probe].len() - 1;
             let what = format!("collector {collector} has caught up with probe {probe}");
-            wait_until(&what, || (self.stored(collector, probe, run) >= sent[probe][run]).then_some(()));
+            wait_until(&what, || {
+                (self.stored(collector, probe, run) >= sent[probe][run].max(1)).then_some(())
+            });
         }
+        self.wait_for_damaged_collector(&["ns0", "ns1", "ns2"]);
     }
 
-    /// Returns the queries that one collector stored, and those that went with killed probes.
-    fn check(&self, collector: usize) -> (u64, u64) {
-        let (api, mut total, mut lost) = (self.fleet.api(collector), 0, 0);
-        for probe in 0..PROBES {
-            for (run, &sent) in self.fleet.sent[probe].lock().unwrap().by_run.iter().enumerate() {
-                let stored = self.stored(collector, probe, run);
-                let sound =
-                    self.killed.get(&(probe, run)).map_or(stored == sent, |totals| totals.contains(&stored));
-                assert!(sound, "collector {collector} has {stored} of {sent} from probe {probe}, run {run}");
-                (total, lost) = (total + stored, lost + sent - stored);
-            }
-        }
-        for neighbour in &self.fleet.neighbours {
-            let sent = neighbour.state().queries;
-            assert_eq!(api.queries(&format!("server={}", neighbour.name)), sent, "{}", neighbour.name);
-            total += sent;
-        }
-        assert_eq!(
-            ["", "group_by=asn", "group_by=time"].map(|parameters| api.queries(parameters)),
-            [total; 3]
-        );
-
-        let observed_ms = |probe: usize| {
-            let answer =
-                api.get(&format!("tallies?family=health&label=observed_ms&server=ns{probe}")).unwrap();
-            answer["rows"][0]["count"].as_u64().unwrap()
-        };
-        let restarts = api.get("events?kind=probe_restarted&limit=1000").unwrap().to_string();
-        for &(probe, _) in self.killed.keys() {
-            assert!(restarts.contains(&format!("ns{probe}")), "{restarts}");
-            let uptime = self.fleet.sent[probe].lock().unwrap().uptime;
-            assert!(
-                u128::from(observed_ms(probe)) <= uptime.as_millis(),
-                "the time that it was down is no gap"
-            );
-        }
-        (total, lost)
+    /// Its totals cannot show that it has caught up, so it must have read as far as a sound one has.
+    fn wait_for_damaged_collector(&self, servers: &[&str]) {
+        let goal = Database::open(&self.fleet.data(1)).progress();
+        let mut damaged = Database::open(&self.fleet.data(DAMAGED));
+        wait_until("the damaged collector has caught up", || {
+            let progress = damaged.progress();
+            let has_reached = |&server: &&str| {
+                let (boot_id, sequence) = &goal[server];
+                progress.get(server).is_some_and(|own| own.0 == *boot_id && own.1 >= *sequence)
+            };
+            servers.iter().all(has_reached).then_some(())
+        });
     }
 }
 
@@ -239,9 +253,10 @@ fn stored_totals_equal_what_was_sent_after_any_faults() {
     let (count, seed) =
         (number("CATCHMENT_FAULTS", FAULTS.len() as u64 + 4), number("CATCHMENT_FAULT_SEED", 1));
     in_network_namespace(|| {
-        let folder = tempfile::tempdir().unwrap();
-        let fleet = Fleet::start(services, folder.path());
-        let mut trial = Trial { fleet, random: ChaCha8Rng::seed_from_u64(seed), killed: BTreeMap::new() };
+        let (folder, first_minute) = (tempfile::tempdir().unwrap(), now_ms() / 60_000);
+        let Some(fleet) = Fleet::start(services, folder.path()) else { return };
+        let (damaged, random) = (Database::open(&fleet.data(DAMAGED)), ChaCha8Rng::seed_from_u64(seed));
+        let mut trial = Trial { fleet, damaged, random, killed: BTreeMap::new(), cut_short: BTreeSet::new() };
         let mut dealt = BTreeMap::<Fault, u32>::new();
         for turn in 0..count as usize {
             let fault = *FAULTS.get(turn).or_else(|| FAULTS.choose(&mut trial.random)).unwrap();
@@ -253,11 +268,13 @@ fn stored_totals_equal_what_was_sent_after_any_faults() {
         (0..PROBES).for_each(|probe| trial.fleet.stop_probe(probe, "TERM"));
         trial.wait_for_collectors();
         println!("seed {seed}: {dealt:?}");
-        for collector in 0..2 {
+        for collector in 0..DAMAGED {
             let (stored, lost) = trial.check(collector);
             println!(
                 "collector {collector}: {stored} queries stored exactly; {lost} went with killed probes"
             );
         }
+        let (exact, noted) = trial.check_damaged(first_minute);
+        println!("damaged {:?}: {exact} answers exact; {noted} with a note", trial.damaged.flipped);
     });
 }

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use catchment_protocol::page::{BootId, Cursor, Page, ProbeState, ServerPage};
-use catchment_protocol::window::{Counts, Row, Window};
+use catchment_protocol::window::{Counts, Row, Rtt, Window};
 
 /// Far beyond what a real probe reaches in a test.
 const FIRST_SEQUENCE: u64 = 1_000_000;
@@ -53,7 +53,8 @@ impl Neighbour {
         (state.boot_id, state.windows) = (boot_id, Vec::new());
         for _ in 0..3 {
             let sequence = FIRST_SEQUENCE + state.sealed;
-            let counts = Counts { queries: 1, ..Counts::default() };
+            let rtt = Rtt { samples: 1, sum_us: 900, min_us: 900, max_us: 900 };
+            let counts = Counts { queries: 1, tcp_queries: 1, rtt };
             let mut window = Window {
                 sequence,
                 start: now_ms() / 1000,
@@ -64,7 +65,7 @@ impl Neighbour {
                     .collect(),
                 ..Window::default()
             };
-            window.stats.queries.udp4 = labels.into();
+            window.stats.queries.tcp4 = labels.into();
             state.windows.push(window);
             state.sealed += 1;
             state.queries += u64::from(labels);
@@ -99,7 +100,7 @@ impl Neighbour {
     }
 }
 
-fn now_ms() -> i64 {
+pub fn now_ms() -> i64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64
 }
 
