@@ -205,7 +205,7 @@ impl Trial {
         });
         self.killed.insert((probe, run), totals);
         self.fleet.stop_probe(probe, "KILL");
-        for name in [&format!("ns{probe}"), if probe < 2 { "stack" } else { "alone" }] {
+        for name in [format!("ns{probe}").as_str(), if probe < 2 { "stack" } else { "alone" }] {
             self.cut_short.extend((first_minute..=now_ms() / 60_000).map(|minute| (name.to_owned(), minute)));
         }
         sleep(Duration::from_secs(5));
