@@ -55,13 +55,16 @@ async fn check_at_random(fixture: &Fixture, random: &mut ChaCha8Rng, ledger: &Le
         .filter(|_| random.random())
         .map(|&key| (key, ledger.choose(random).unwrap().1[key].clone()));
 
+    // Two locations have a server of this name.
+    let named = |keys: &Value| {
+        let location = (group_by.contains(&"server") && keys["server"] == "one").then_some(&"location");
+        Vec::from_iter(group_by.iter().chain(location).map(|key| keys[key].clone()))
+    };
     let mut expected = BTreeMap::<String, u64>::new();
     for (start, keys, queries) in ledger.iter().filter(|(start, ..)| (from..to).contains(start)) {
         if filter.as_ref().is_none_or(|(key, value)| keys[key] == *value) {
             let time = step_s.map(|step_s| rfc3339(time::floor(*start, step_s)));
-            *expected
-                .entry(json!([time, Vec::from_iter(group_by.iter().map(|key| &keys[key]))]).to_string())
-                .or_default() += queries;
+            *expected.entry(json!([time, named(keys)]).to_string()).or_default() += queries;
         }
     }
     let mut parameters =
@@ -73,10 +76,7 @@ async fn check_at_random(fixture: &Fixture, random: &mut ChaCha8Rng, ledger: &Le
     let rows = fixture.traffic(&parameters).await.rows;
     let actual = rows.iter().map(|row| {
         let keys = json!(row);
-        (
-            json!([keys["time"], Vec::from_iter(group_by.iter().map(|key| &keys[key]))]).to_string(),
-            row.queries,
-        )
+        (json!([keys["time"], named(&keys)]).to_string(), row.queries)
     });
     assert_eq!((BTreeMap::from_iter(actual), rows.len()), (expected.clone(), expected.len()), "{parameters}");
 }

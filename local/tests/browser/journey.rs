@@ -250,7 +250,7 @@ fn manage_access(browser: &Browser) {
     browser.inspect("changes");
 
     browser.visit("/?range=soon");
-    browser.expect("main [role=alert]", "must be 15m");
+    browser.expect("main [role=alert]", "is not 15m");
     assert_eq!(browser.console_errors().len(), 1, "the status is logged");
     browser.inspect("error");
 }

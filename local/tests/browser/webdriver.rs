@@ -154,7 +154,7 @@ impl Browser {
     /// Types a value into a form's field, chooses it from the field's list, or clicks the box that has it.
     #[track_caller]
     pub fn enter(&self, form: &str, name: &str, value: &str) {
-        let selector = format!("{form} [name='{name}']");
+        let selector = format!("{form} [name='{name}']:not([type=hidden])");
         let field = self.find(&selector);
         match self.run(field.prop("type")).unwrap_or_default().as_str() {
             "checkbox" | "radio" => self.click(&format!("{selector}[value='{value}']")),

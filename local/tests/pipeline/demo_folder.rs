@@ -11,7 +11,8 @@ fn what_was_set_in_a_demos_folder_stays_at_the_next_start() {
     let start = || Api::of(catchment().arg("demo").arg("--data").arg(folder.path()));
     let (process, api) = start();
     let seeded = wait_until("the demo answers", || api.get("presence"));
-    for (path, body) in [("peers", json!({"peers": [7]})), ("locations/ams", json!({"exchanges": [2]}))] {
+    for (path, body) in [("peers", json!({"peers": [7]})), ("locations/amsterdam", json!({"exchanges": [2]}))]
+    {
         let request = http_client().put(format!("{}/api/v1/presence/{path}", api.0)).bearer_auth(TOKEN);
         request.json(&body).send().unwrap().error_for_status().unwrap();
     }

@@ -188,7 +188,7 @@ async fn a_damaged_window_in_the_outbox_is_counted_and_the_others_are_delivered(
     for minute in 0..3 {
         fixture.store("ams", "ns1", crowd(MIDNIGHT + 60 * minute, 50)).await;
     }
-    crate::upkeep::damage::flip(&fixture, "parts", "facts", "true").await;
+    crate::upkeep::damage::flip(&fixture, "outbox", "facts", "true").await;
     let running = fixture.run();
     assert_eq!(drained(&fixture).await.counts.dropped_parts, 1);
     assert_eq!(target.totals().await, crowd_totals(2, 50));

@@ -31,7 +31,9 @@ async fn apply_works_before_the_first_start_and_its_last_line_tells_if_anything_
     let data = folder.path().join("data");
     let (code, dry) = run(&data, &["apply", "--dry-run", "-"], documented_fleet());
     assert!(code == 0 && dry.ends_with("\nchanged\n") && !data.exists(), "{dry}");
-    assert!(run(&data, &["apply", "-"], documented_fleet()).1.ends_with("\nchanged\n"));
+    let first = run(&data, &["apply", "-"], documented_fleet()).1;
+    let (_, logged) = first.split_once("\nchanged\n").expect(&first);
+    assert!(logged.lines().count() == 1 && logged.contains("created a new, empty database"), "{first}");
 
     let export = run(&data, &["export"], "").1;
     assert_eq!(run(&data, &["apply", "-"], &export), (0, "no changes\n".into()));

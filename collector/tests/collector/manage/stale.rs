@@ -13,6 +13,7 @@ async fn filled() -> (Fixture, Running) {
     let (fixture, running) = idle_collector().await;
     apply(&fixture, documented_fleet(), Missing::Refuse).await.unwrap();
     add_user(&fixture, "ann", Role::ReadOnly).await;
+    add_user(&fixture, "ops", Role::Administrator).await;
     call(&running, Method::PUT, "/alerts/receivers/r", json!({"url": running.url})).await;
     (fixture, running)
 }
@@ -124,7 +125,8 @@ async fn a_users_form_never_brings_a_removed_user_back() {
         page = browser.post("/access/user?name=ann", &fields).await;
         assert!(page.status == status && page.body.contains(said), "{}", page.body);
     }
-    assert_eq!(fixture.collector.store.users().await.unwrap(), []);
+    let users = fixture.collector.store.users().await.unwrap();
+    assert_eq!(Vec::from_iter(users.iter().map(|user| &user.name)), ["ops"]);
     running.stop().await;
 }
 
