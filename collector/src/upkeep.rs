@@ -24,6 +24,7 @@ pub(crate) struct UpkeepMetrics {
     rollup_stalled: Gauge,
     ageing_paused: Gauge,
     set_aside_blocks: Gauge,
+    damaged_settings: Gauge,
 }
 
 impl UpkeepMetrics {
@@ -42,6 +43,11 @@ impl UpkeepMetrics {
                 "Damaged blocks that were set aside, of days that are still stored",
                 &metrics.set_aside_blocks,
             ),
+            (
+                "damaged_settings",
+                "Locations, receivers and exports whose saved settings do not open",
+                &metrics.damaged_settings,
+            ),
         ] {
             registry.register(name, help, gauge.clone());
         }
@@ -53,6 +59,7 @@ impl UpkeepMetrics {
         self.rollup_stalled.set(condition.rollup_stalled.is_some().into());
         self.ageing_paused.set(condition.ageing_paused.is_some().into());
         self.set_aside_blocks.set(condition.set_aside_blocks as i64);
+        self.damaged_settings.set(store.control.damaged_settings().await?.len() as i64);
         self.database_bytes.set(store.database.used_bytes().await? as i64);
         Ok(())
     }

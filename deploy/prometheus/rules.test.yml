@@ -122,6 +122,28 @@ tests:
         exp_samples:
           - labels: 'ALERTS{alertname="CatchmentRollupStalled",alertstate="firing",severity="critical",instance="bad"}'
             value: 1
+  - name: CatchmentJudgingStalled
+    interval: 1m
+    input_series:
+      - {series: 'catchment_collector_judging_stalled{instance="bad"}', values: 1x40}
+      - {series: 'catchment_collector_judging_stalled{instance="good"}', values: 0x21 1x3 0x20}
+    promql_expr_test:
+      - expr: ALERTS{alertname="CatchmentJudgingStalled",alertstate="firing"}
+        eval_time: 24m
+        exp_samples:
+          - labels: 'ALERTS{alertname="CatchmentJudgingStalled",alertstate="firing",severity="critical",instance="bad"}'
+            value: 1
+  - name: CatchmentSettingsDamaged
+    interval: 1m
+    input_series:
+      - {series: 'catchment_collector_damaged_settings{instance="bad"}', values: 1x40}
+      - {series: 'catchment_collector_damaged_settings{instance="good"}', values: 0x21 1x3 0x20}
+    promql_expr_test:
+      - expr: ALERTS{alertname="CatchmentSettingsDamaged",alertstate="firing"}
+        eval_time: 24m
+        exp_samples:
+          - labels: 'ALERTS{alertname="CatchmentSettingsDamaged",alertstate="firing",severity="critical",instance="bad"}'
+            value: 1
   - name: CatchmentAgeingPaused
     interval: 1m
     input_series:

@@ -83,6 +83,20 @@ groups:
         annotations:
           summary: The collector at {{ $labels.instance }} cannot roll up stored traffic
           description: Pages get slower and the database grows. The Collection page shows the error.
+      - alert: CatchmentJudgingStalled
+        expr: catchment_collector_judging_stalled == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The collector at {{ $labels.instance }} cannot judge traffic
+          description: None of its own alerts can fire. The Collection page shows the error.
+      - alert: CatchmentSettingsDamaged
+        expr: catchment_collector_damaged_settings > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The collector at {{ $labels.instance }} has saved settings that are damaged
+          description: The Collection page names them. Save them again, and check the disk.
       - alert: CatchmentAgeingPaused
         expr: catchment_collector_ageing_paused == 1
         for: 2h

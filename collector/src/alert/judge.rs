@@ -36,7 +36,7 @@ struct Judge {
 }
 
 pub(super) async fn run(parts: AlertParts, stop: CancellationToken) {
-    let (mut judge, mut last_error) = (None, String::new());
+    let (mut judge, alerts) = (None, &parts.alerts);
     loop {
         let (parts, known) = (parts.clone(), judge.take());
         // After a failure the saved state is loaded again, so that no minute is lost or judged twice.
@@ -48,19 +48,12 @@ pub(super) async fn run(parts: AlertParts, stop: CancellationToken) {
             let more = judge.round().await?;
             Ok((judge, more))
         });
-        let mut pause = ROUND_PAUSE;
-        match round.await {
-            Ok((next, more)) => {
-                judge = Some(next);
-                last_error.clear();
-                if more {
-                    pause = Duration::ZERO;
-                }
-            }
-            Err(error) if error.to_string() == last_error => {}
-            Err(error) => {
-                last_error = error.to_string();
-                tracing::error!(error = last_error, "cannot judge alerts");
+        let (outcome, mut pause) = (round.await, ROUND_PAUSE);
+        alerts.note_round(outcome.as_ref().err().map(ToString::to_string));
+        if let Ok((next, more)) = outcome {
+            judge = Some(next);
+            if more {
+                pause = Duration::ZERO;
             }
         }
         if stop.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {

@@ -31,6 +31,7 @@ pub(super) struct AlertMetrics {
     notifications: Family<Label, Counter>,
     queued: Gauge,
     pub unjudged_servers: Gauge,
+    pub stalled: Gauge,
 }
 
 impl AlertMetrics {
@@ -56,6 +57,7 @@ impl AlertMetrics {
             "Servers that answer, and whose traffic the alert rules do not see",
             new.unjudged_servers.clone(),
         );
+        registry.register("judging_stalled", "1 while judging fails", new.stalled.clone());
         [Outcome::Delivered, Outcome::Failed, Outcome::Dropped]
             .into_iter()
             .for_each(|outcome| new.count(outcome, 0));

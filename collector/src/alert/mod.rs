@@ -49,6 +49,8 @@ pub struct Alerts {
     metrics: Arc<AlertMetrics>,
     queued: Arc<Notify>,
     seen: Arc<Mutex<Seen>>,
+    /// Why the last round of judging failed, if it did.
+    stall: Arc<Mutex<Option<String>>>,
 }
 
 /// What the judge saw in its last round.
@@ -73,6 +75,7 @@ impl Alerts {
             metrics: Arc::new(AlertMetrics::register(registry)),
             queued: Arc::default(),
             seen: Arc::default(),
+            stall: Arc::default(),
         };
         alerts.recount(store).await?;
         Ok(alerts)
@@ -85,6 +88,19 @@ impl Alerts {
 
     pub(crate) fn unjudged_servers(&self) -> Vec<UnjudgedServer> {
         held(self.seen.lock()).unjudged.clone()
+    }
+
+    pub(crate) fn stall(&self) -> Option<String> {
+        held(self.stall.lock()).clone()
+    }
+
+    fn note_round(&self, error: Option<String>) {
+        let mut stall = held(self.stall.lock());
+        if let Some(error) = error.as_ref().filter(|_| error != *stall) {
+            tracing::error!(error, "cannot judge alerts");
+        }
+        self.metrics.stalled.set(error.is_some().into());
+        *stall = error;
     }
 
     fn publish(&self, seen: Seen) {

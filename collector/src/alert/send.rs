@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::receiver::no_receiver;
 use super::{Alert, ReceiverKind, ReceiverSettings, Status};
+use crate::control::alerts::DAMAGED_RECEIVER;
 use crate::storage::Storage;
 use crate::time::{self, MINUTE_S, rfc3339};
 use crate::{Error, Result};
@@ -102,6 +103,7 @@ pub async fn test_receiver(store: &Storage, name: &str) -> Result<()> {
 
 async fn post(receiver: &ReceiverSettings, body: &Value) -> Result<(), Failure> {
     let passing = |message: String| Failure { message, is_final: false };
+    receiver.url.as_ref().ok_or_else(|| passing(DAMAGED_RECEIVER.into()))?;
     let url = receiver.target().map_err(|error| passing(error.to_string()))?;
     let trust = match receiver.fingerprint {
         None if url.scheme() == "https" => Trust::System,

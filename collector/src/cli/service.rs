@@ -8,6 +8,7 @@ use catchment_protocol::tls::ensure_fingerprint;
 
 use super::print_line;
 use crate::Collector;
+use crate::control::damage::damaged_settings;
 use crate::database::KEY_FILE;
 use crate::database::verify::{self, Checked};
 use crate::enrich::AddressDatabases;
@@ -74,7 +75,8 @@ impl Command {
                 overrides.apply(&mut settings)?;
                 let general = &settings.general;
                 AddressDatabases::open(general.asn_db.clone(), general.country_db.clone())?;
-                let checked = verify::check(&general.data, general.key_file.as_deref()).await?;
+                let checked =
+                    verify::check(&general.data, general.key_file.as_deref(), damaged_settings).await?;
                 print_line("The settings are valid.")?;
                 let folder = general.data.display();
                 match checked {
@@ -82,9 +84,14 @@ impl Command {
                     Checked::Hidden => {
                         print_line(format!("This user may not read {folder}, so no database was checked."))?
                     }
-                    Checked::Whole => {
+                    Checked::Sound(damaged) if damaged.is_empty() => {
                         print_line(format!("The database in {folder} is whole, and its key fits."))?
                     }
+                    // The collector can start, and must, for them to be saved again.
+                    Checked::Sound(damaged) => print_line(format!(
+                        "The database in {folder} opens, but these saved settings are damaged: {}. Save them again.",
+                        damaged.join(", ")
+                    ))?,
                 }
             }
             Self::Fingerprint => {

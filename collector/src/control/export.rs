@@ -2,12 +2,13 @@
 
 use chrono::{DateTime, Utc};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use sqlx::SqliteConnection;
 
 use crate::Result;
 use crate::control::Control;
 use crate::control::changes::Subject;
+use crate::database::Vault;
 use crate::time::date_time;
 
 const SETTINGS_CONTEXT: &str = "elasticsearch";
@@ -75,11 +76,11 @@ impl Control {
         Ok(Backlog { parts, events, bytes, since: since.map(date_time) })
     }
 
+    /// Damaged settings read as the defaults. Nothing is then sent, and the outbox goes on filling.
     pub async fn export_settings<T: DeserializeOwned + Default>(&self) -> Result<SavedSettings<T>> {
         let query = sqlx::query_as("SELECT settings, fixed FROM export");
         let (sealed, fixed): (Option<Vec<u8>>, bool) = query.fetch_one(&self.database.readers).await?;
-        let settings =
-            sealed.map(|sealed| self.database.vault.unseal(SETTINGS_CONTEXT, &sealed)).transpose()?;
+        let settings = sealed.and_then(|sealed| self.vault().unseal(SETTINGS_CONTEXT, &sealed).ok());
         Ok(SavedSettings { settings: settings.unwrap_or_default(), fixed })
     }
 
@@ -124,6 +125,12 @@ impl Control {
         sqlx::query(sql).bind(problem).bind(now).bind(revision).execute(&self.database.writer).await?;
         Ok(())
     }
+}
+
+pub(super) async fn is_damaged(connection: &mut SqliteConnection, vault: &Vault) -> Result<bool> {
+    let sealed: Option<Vec<u8>> =
+        sqlx::query_scalar("SELECT settings FROM export").fetch_one(connection).await?;
+    Ok(sealed.is_some_and(|sealed| vault.unseal::<IgnoredAny>(SETTINGS_CONTEXT, &sealed).is_err()))
 }
 
 /// Adds what a round of export settled, in the transaction that takes its parts out of the outbox.

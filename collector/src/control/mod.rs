@@ -4,6 +4,7 @@ pub(crate) mod accounts;
 pub(crate) mod alerts;
 pub(crate) mod changes;
 mod clock;
+pub(crate) mod damage;
 pub(crate) mod events;
 pub(crate) mod exchanges;
 pub(crate) mod export;

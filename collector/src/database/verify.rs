@@ -61,16 +61,20 @@ async fn pages(connection: &mut SqliteConnection, path: &Path) -> anyhow::Result
 }
 
 /// What `check` could tell of a data folder.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Checked {
+pub(crate) enum Checked<T> {
     NoDatabase,
     /// This user may not look into the folder.
     Hidden,
-    Whole,
+    /// With what was read from it.
+    Sound(T),
 }
 
-/// Reads the whole database, if there is one, and tries its key. It changes nothing.
-pub(crate) async fn check(folder: &Path, key_file: Option<&Path>) -> anyhow::Result<Checked> {
+/// Reads the whole database, if there is one, tries its key, and lets `read` look. It changes nothing.
+pub(crate) async fn check<T: Default>(
+    folder: &Path,
+    key_file: Option<&Path>,
+    read: impl AsyncFnOnce(&mut SqliteConnection, &Vault) -> crate::Result<T>,
+) -> anyhow::Result<Checked<T>> {
     let (path, key) = (folder.join(DATABASE_FILE), key_path(folder, key_file));
     // A missing key is made, unless a database needs the old one.
     if key.try_exists().unwrap_or(key_file.is_some()) {
@@ -85,11 +89,12 @@ pub(crate) async fn check(folder: &Path, key_file: Option<&Path>) -> anyhow::Res
         options(&path).read_only(true).connect().await.map_err(|error| failure(&path, &error))?;
     pages(&mut connection, &path).await?;
     let query = sqlx::query("SELECT 1 FROM sqlite_schema WHERE name = 'settings'");
+    let mut found = T::default();
     if query.fetch_optional(&mut connection).await?.is_some()
         && let Some(known) = stored_key_check(&mut connection).await?
     {
-        vault_for(&key, Some(&known))?;
+        found = read(&mut connection, &vault_for(&key, Some(&known))?).await?;
     }
     connection.close().await?;
-    Ok(Checked::Whole)
+    Ok(Checked::Sound(found))
 }

@@ -65,6 +65,7 @@ impl Remote {
         problems: &mut Vec<Problem>,
         tokens: &mut Option<BTreeMap<String, String>>,
     ) -> anyhow::Result<()> {
+        anyhow::ensure!(!plan.is_damaged, "its saved settings are damaged; check them and save them again");
         let link = self.link(plan)?;
         // The list goes first, so that new probes get their anycasts in the same push.
         let list = self.list_change(&link, location, plan).await?;

@@ -9,6 +9,7 @@ use super::import::Object;
 
 /// In one list, where `{}` takes fifty times its length in memory. `netixlan` has about an eighth of this.
 const MAX_OBJECTS: usize = 500_000;
+const MAX_STRING_BYTES: usize = 1 << 20;
 const TOO_MANY: &str = "it has too many objects";
 
 pub(super) struct Objects(pub Vec<Object>);
@@ -30,15 +31,44 @@ pub(super) struct Dump {
 
 /// `damaged` is what to say if the JSON is not of this shape.
 pub(super) fn read<T: DeserializeOwned>(json: &mut dyn Read, damaged: &'static str) -> anyhow::Result<T> {
-    serde_json::from_reader(BufReader::new(json)).map_err(|error| {
-        if error.is_io() {
-            std::io::Error::from(error).into()
-        } else if error.to_string().starts_with(TOO_MANY) {
-            anyhow::anyhow!("{TOO_MANY}; split it into lists of at most {MAX_OBJECTS}")
-        } else {
-            anyhow::Error::from(error).context(damaged)
+    serde_json::from_reader(BufReader::new(ShortStrings { json, length: None, is_escaped: false })).map_err(
+        |error| {
+            if error.is_io() {
+                std::io::Error::from(error).into()
+            } else if error.to_string().starts_with(TOO_MANY) {
+                anyhow::anyhow!("{TOO_MANY}; split it into lists of at most {MAX_OBJECTS}")
+            } else {
+                anyhow::Error::from(error).context(damaged)
+            }
+        },
+    )
+}
+
+/// Fails in a long string, which the parser would gather whole.
+struct ShortStrings<'a> {
+    json: &'a mut dyn Read,
+    /// Of the string that is being read.
+    length: Option<usize>,
+    is_escaped: bool,
+}
+
+impl Read for ShortStrings<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let count = self.json.read(buffer)?;
+        for &byte in &buffer[..count] {
+            self.length = match self.length {
+                None => (byte == b'"').then_some(0),
+                Some(_) if byte == b'"' && !self.is_escaped => None,
+                Some(length) => Some(length + 1),
+            };
+            self.is_escaped = byte == b'\\' && !self.is_escaped;
         }
-    })
+        if self.length > Some(MAX_STRING_BYTES) {
+            let most = MAX_STRING_BYTES >> 20;
+            return Err(std::io::Error::other(format!("it has a string of more than {most} MiB")));
+        }
+        Ok(count)
+    }
 }
 
 impl<'de> Deserialize<'de> for Objects {

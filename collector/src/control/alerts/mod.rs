@@ -12,7 +12,8 @@ use sqlx::SqliteConnection;
 
 pub(super) use locations::follow_rename;
 pub use model::{Alert, Finding, Kind, NameEvidence, NetworkEvidence, Resolution, Severity, Status};
-pub(crate) use queue::{OpenAlert, StoredReceiver, Told};
+pub(super) use queue::damaged_receivers;
+pub(crate) use queue::{DAMAGED_RECEIVER, OpenAlert, StoredReceiver, Told};
 pub use receiver::{ReceiverKind, ReceiverSettings};
 pub use silence::Silence;
 

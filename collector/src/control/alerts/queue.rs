@@ -6,6 +6,10 @@ use super::{Alert, ReceiverSettings, readable, to_json};
 use crate::Result;
 use crate::control::Control;
 use crate::control::changes::Subject;
+use crate::database::Vault;
+
+/// The error of a receiver whose settings do not open. It then has no URL.
+pub(crate) const DAMAGED_RECEIVER: &str = "its saved settings are damaged; enter them again";
 
 /// How far an alert has been announced, to whatever receivers there were. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
@@ -43,6 +47,20 @@ fn vault_context(name: &str) -> String {
     format!("receiver {name}")
 }
 
+fn open(vault: &Vault, name: &str, sealed: &[u8]) -> Option<ReceiverSettings> {
+    vault.unseal(&vault_context(name), sealed).ok()
+}
+
+pub(in crate::control) async fn damaged_receivers(
+    connection: &mut SqliteConnection,
+    vault: &Vault,
+) -> Result<Vec<String>> {
+    let query = sqlx::query_as("SELECT name, settings FROM receivers ORDER BY name");
+    let mut rows: Vec<(String, Vec<u8>)> = query.fetch_all(connection).await?;
+    rows.retain(|(name, sealed)| open(vault, name, sealed).is_none());
+    Ok(rows.into_iter().map(|(name, _)| name).collect())
+}
+
 impl Control {
     pub async fn receivers(&self) -> Result<Vec<StoredReceiver>> {
         let sql = "SELECT *, (SELECT count(*) FROM notifications WHERE receiver = receivers.id) AS queued
@@ -50,13 +68,14 @@ impl Control {
         let rows = sqlx::query(sql).fetch_all(&self.database.readers).await?;
         let receivers = rows.iter().map(|row| {
             let name: String = row.try_get("name")?;
+            let settings = open(self.vault(), &name, row.try_get("settings")?);
             Ok(StoredReceiver {
                 id: row.try_get("id")?,
                 revision: row.try_get("revision")?,
-                settings: self.database.vault.unseal(&vault_context(&name), row.try_get("settings")?)?,
                 queued: row.try_get("queued")?,
                 delivered_at: row.try_get("delivered_at")?,
-                error: row.try_get("error")?,
+                error: if settings.is_some() { row.try_get("error")? } else { Some(DAMAGED_RECEIVER.into()) },
+                settings: settings.unwrap_or_default(),
                 failures: row.try_get("failures")?,
                 retry_at: row.try_get("retry_at")?,
                 name,
@@ -96,8 +115,7 @@ impl Control {
         let query = sqlx::query_as("SELECT id, settings FROM receivers WHERE name = $1").bind(name);
         let saved: Option<(i64, Vec<u8>)> = query.fetch_optional(&mut *connection).await?;
         let Some((id, sealed)) = saved else { return Ok(()) };
-        let former: ReceiverSettings = self.database.vault.unseal(&vault_context(name), &sealed)?;
-        if former.url == settings.url {
+        if open(self.vault(), name, &sealed).is_some_and(|former| former.url == settings.url) {
             return Ok(());
         }
         let query = sqlx::query_scalar("SELECT body FROM notifications WHERE receiver = $1").bind(id);

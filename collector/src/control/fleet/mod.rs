@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
 use catchment_protocol::link::{Credentials, Endpoint};
 use catchment_protocol::page;
 use catchment_protocol::secret::Secret;
@@ -17,6 +16,7 @@ use url::Url;
 
 pub use model::{Address, Fleet, Plan, ProbePlan};
 pub(crate) use model::{Recipient, Wanted};
+pub(super) use plans::damaged_locations;
 
 use super::Control;
 use crate::{Error, Result};
@@ -127,12 +127,9 @@ impl Control {
 
     /// A location that is not retired.
     pub async fn location(&self, id: u16) -> Result<Option<Location>> {
-        let sql = "SELECT name, link, secrets FROM locations WHERE id = ? AND NOT retired";
-        let row: Option<(String, String, Vec<u8>)> =
-            sqlx::query_as(sql).bind(id).fetch_optional(&self.database.readers).await?;
-        let Some((name, link, secrets)) = row else { return Ok(None) };
-        let link = serde_json::from_str(&link).with_context(|| format!("location {name} is unreadable"))?;
-        Ok(Some(Location { id, name, link, secrets: self.database.vault.unseal(SECRETS_CONTEXT, &secrets)? }))
+        let mut connection = self.database.readers.acquire().await?;
+        let found = plans::read_plans(&mut connection, self.vault(), Some(id)).await?.pop();
+        Ok(found.map(|(name, Plan { link, secrets, .. })| Location { id, name, link, secrets }))
     }
 
     /// The id and revision of each location that is not retired.

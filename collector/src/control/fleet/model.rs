@@ -43,6 +43,9 @@ pub struct Plan {
     /// `None` is all.
     pub anycasts: Option<BTreeSet<String>>,
     pub probes: BTreeMap<String, ProbePlan>,
+    /// Some of what was stored did not open, so probes, anycasts or secrets may be missing.
+    #[serde(skip)]
+    pub(crate) is_damaged: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,11 +11,12 @@ use super::{Fleet, Plan, SECRETS_CONTEXT, Wanted};
 use crate::Result;
 use crate::control::changes::Subject;
 use crate::control::{Control, settings};
+use crate::database::Vault;
 
 const PLAN_CONTEXT: &str = "location plan";
 const ZONES_SETTING: &str = "zones";
 
-type LocationRow = (u16, String, bool, String, Vec<u8>, Option<Vec<u8>>);
+type LocationRow = (u16, String, String, Vec<u8>, Option<Vec<u8>>);
 
 impl Control {
     /// The fleet as it is wanted.
@@ -72,22 +73,9 @@ impl Control {
         let mut fleet =
             Fleet { anycasts: anycasts.context("the stored anycasts are unreadable")?, ..Fleet::default() };
 
-        let sql = "SELECT id, name, retired, link, secrets, plan FROM locations";
-        let rows: Vec<LocationRow> = sqlx::query_as(sql).fetch_all(connection).await?;
-        for (id, name, retired, link, secrets, plan) in rows {
-            if retired {
-                fleet.retired.insert(name);
-                continue;
-            }
-            let plan = match plan {
-                Some(sealed) => self.database.vault.unseal(PLAN_CONTEXT, &sealed)?,
-                None => Plan::from_link(
-                    serde_json::from_str(&link).with_context(|| format!("location {name} is unreadable"))?,
-                    self.database.vault.unseal(SECRETS_CONTEXT, &secrets)?,
-                ),
-            };
-            fleet.locations.insert(name, Plan { id: Some(id), ..plan });
-        }
+        let retired = sqlx::query_scalar("SELECT name FROM locations WHERE retired");
+        fleet.retired = retired.fetch_all(&mut *connection).await?.into_iter().collect();
+        fleet.locations.extend(read_plans(connection, self.vault(), None).await?);
         Ok(fleet)
     }
 
@@ -134,6 +122,34 @@ impl Control {
         }
         work.commit("pushed", details).await
     }
+}
+
+/// The locations that are not retired, or one of them. The link and the secrets are stored twice, so a
+/// location is still pulled if one copy is damaged.
+pub(super) async fn read_plans(
+    connection: &mut SqliteConnection,
+    vault: &Vault,
+    only: Option<u16>,
+) -> Result<Vec<(String, Plan)>> {
+    let sql = "SELECT id, name, link, secrets, plan FROM locations
+               WHERE NOT retired AND id = coalesce($1, id) ORDER BY name";
+    let rows: Vec<LocationRow> = sqlx::query_as(sql).bind(only.map(i64::from)).fetch_all(connection).await?;
+    let read = |(id, name, link, secrets, plan): LocationRow| {
+        let (link, secrets) = (serde_json::from_str(&link), vault.unseal(SECRETS_CONTEXT, &secrets));
+        let plan = plan.map(|sealed| vault.unseal(PLAN_CONTEXT, &sealed)).transpose();
+        let is_damaged = link.is_err() || secrets.is_err() || plan.is_err();
+        let from_link = || Plan::from_link(link.unwrap_or_default(), secrets.unwrap_or_default());
+        (name, Plan { id: Some(id), is_damaged, ..plan.ok().flatten().unwrap_or_else(from_link) })
+    };
+    Ok(rows.into_iter().map(read).collect())
+}
+
+pub(in crate::control) async fn damaged_locations(
+    connection: &mut SqliteConnection,
+    vault: &Vault,
+) -> Result<Vec<String>> {
+    let plans = read_plans(connection, vault, None).await?;
+    Ok(plans.into_iter().filter(|(_, plan)| plan.is_damaged).map(|(name, _)| name).collect())
 }
 
 async fn write_anycasts(connection: &mut SqliteConnection, fleet: &Fleet) -> Result<()> {

@@ -14,6 +14,8 @@ use crate::{Result, time};
 pub(super) struct StoredTraffic {
     condition: Condition,
     unjudged: Vec<UnjudgedServer>,
+    judging_stall: Option<String>,
+    damaged_settings: Vec<String>,
     extent: Option<String>,
     kinds: [Kept; 6],
     has_rate: bool,
@@ -38,6 +40,8 @@ impl StoredTraffic {
         Ok(Self {
             condition: store.traffic.condition().await?,
             unjudged: alerts.unjudged_servers(),
+            judging_stall: alerts.stall(),
+            damaged_settings: store.control.damaged_settings().await?,
             extent: store.traffic.extent().await?.map(|(from, to)| format::range(from, to)),
             kinds: [
                 kept("Clients by the minute", retention.window_days, |reach| reach.windows),
@@ -53,7 +57,10 @@ impl StoredTraffic {
     }
 
     pub fn needs_attention(&self) -> bool {
-        self.condition != Condition::default() || !self.unjudged.is_empty()
+        self.condition != Condition::default()
+            || !self.unjudged.is_empty()
+            || self.judging_stall.is_some()
+            || !self.damaged_settings.is_empty()
     }
 
     fn ago(&self, at: &i64) -> String {

@@ -46,3 +46,10 @@ fn a_line_without_end_is_refused_packed_or_not() {
         assert!(error.contains("line 1 is longer than 1 MiB"), "{error}");
     }
 }
+
+#[test]
+fn a_json_string_without_end_is_refused() {
+    let start = &br#"{"data": [{"id": 1, "country": "NL", "name": "\"\\"#[..];
+    let error = error_of(start.chain(repeat(b'a').take(8 << 20)));
+    assert!(error.contains("a string of more than 1 MiB"), "{error}");
+}

@@ -5,6 +5,7 @@ mod clock;
 pub mod damage;
 mod file;
 mod scans;
+mod settings;
 
 use std::process::Command;
 
