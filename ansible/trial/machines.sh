@@ -117,4 +117,9 @@ inside() {
 }
 
 cut_off() { ip -n control link set "to-$1" nomaster; }
-reconnect() { ip -n control link set "to-$1" master lan; }
+
+# Until the bridge has heard from a machine, it floods that one's queries to the others, whose probes count them.
+reconnect() {
+    ip -n control link set "to-$1" master lan
+    await_boot "$1"
+}

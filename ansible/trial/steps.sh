@@ -13,6 +13,7 @@ start_machines() {
     local host number
     add_host control
     add_bridge control lan
+    ip -n control link set lan type bridge ageing_time 8640000
     add_addresses control lan 198.51.100.1/24 2001:db8::1/64
     prepare_ssh
     for host in "${!numbers[@]}"; do
