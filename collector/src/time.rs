@@ -1,6 +1,6 @@
 //! Times as Unix seconds, and as people write them.
 
-use chrono::{DateTime, NaiveDate, NaiveDateTime, SecondsFormat, Utc};
+use chrono::{DateTime, Datelike, Months, NaiveDate, NaiveDateTime, SecondsFormat, Utc};
 
 pub const MINUTE_S: i64 = 60;
 pub const HOUR_S: i64 = 3_600;
@@ -49,9 +49,58 @@ pub fn parse(text: &str) -> Result<i64, String> {
     times.next().ok_or_else(|| format!("{text:?} is not an RFC 3339 time such as 2026-04-01T17:30:00Z"))
 }
 
+/// The range of a length such as `24h` that ends at `to`, or else with the minute of `now`.
+pub(crate) fn last(length: &str, from: Option<i64>, to: Option<i64>, now: i64) -> Result<(i64, i64), String> {
+    if from.is_some() {
+        return Err("cannot go with from; leave one of them out".into());
+    }
+    let to = to.unwrap_or(ceil(now, MINUTE_S));
+    Ok((to - length_s(length)?, to))
+}
+
+pub(crate) fn length_s(text: &str) -> Result<i64, String> {
+    let units = [('m', MINUTE_S), ('h', HOUR_S), ('d', DAY_S)];
+    let length = units.into_iter().find_map(|(unit, unit_s)| {
+        Some(i64::from(text.trim().strip_suffix(unit)?.trim().parse::<u16>().ok()?) * unit_s)
+    });
+    length.ok_or_else(|| "write minutes, hours or days, such as 30m, 6h or 7d".into())
+}
+
+/// The start and end of a UTC day or month: `today`, `yesterday`, `this-month`, `last-month`, or its date.
+pub(crate) fn period(text: &str, now: i64) -> Result<(i64, i64), String> {
+    let start = |date: NaiveDate| date.and_time(Default::default()).and_utc().timestamp();
+    let day = |start: i64| (start, start + DAY_S);
+    let month = |first: NaiveDate| Some((start(first), start(first.checked_add_months(Months::new(1))?)));
+    let this_month = date_time(now).date_naive().with_day(1);
+    let period = match text.trim().to_ascii_lowercase().as_str() {
+        "today" => Some(day(floor(now, DAY_S))),
+        "yesterday" => Some(day(floor(now, DAY_S) - DAY_S)),
+        "this-month" => this_month.and_then(month),
+        "last-month" => this_month.and_then(|first| month(first.checked_sub_months(Months::new(1))?)),
+        date => date.parse().ok().map(start).map(day).or_else(|| month(format!("{date}-01").parse().ok()?)),
+    };
+    period.ok_or_else(|| {
+        format!("{text:?} is not today, yesterday, this-month, last-month, or a month or day such as 2026-04")
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_period_is_a_whole_day_or_month() {
+        let now = parse("2028-01-01T07:00:00Z").unwrap();
+        for (text, from, to) in [
+            ("Yesterday", "2027-12-31", "2028-01-01"),
+            ("last-month", "2027-12-01", "2028-01-01"),
+            ("2028-02", "2028-02-01", "2028-03-01"),
+            ("2028-02-29", "2028-02-29", "2028-03-01"),
+        ] {
+            assert_eq!(period(text, now), Ok((parse(from).unwrap(), parse(to).unwrap())));
+        }
+        assert!(["2028-13", "2027-02-29", "2028", ""].iter().all(|text| period(text, now).is_err()));
+    }
 
     #[test]
     fn a_time_is_read_however_it_is_written() {

@@ -9,7 +9,7 @@ use super::figures::public_asn;
 use crate::Result;
 use crate::blocking::compute;
 use crate::enrich::Country;
-use crate::model::{Catalog, Fact, FactSet, Fields};
+use crate::model::{Catalog, Fact, FactSet, Fields, Keyed};
 use crate::sheet::spreadsheet::{Csv, Reader};
 use crate::storage::Storage;
 use crate::traffic::{Question, Sink};
@@ -59,7 +59,7 @@ impl<W: Write + Send> Sink for Rows<W> {
         KEPT
     }
 
-    fn take(&mut self, _time: i64, facts: &[Fact]) -> Result<()> {
+    fn take(&mut self, _time: i64, facts: &[Keyed]) -> Result<()> {
         facts.iter().for_each(|fact| self.sums.add(KEPT.project(&fact.key), &fact.sums));
         if self.sums.len() > MAX_HELD_ROWS { self.write(|_| true) } else { Ok(()) }
     }

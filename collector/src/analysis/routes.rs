@@ -3,7 +3,7 @@
 use super::Period;
 use crate::blocking::compute;
 use crate::enrich::Country;
-use crate::model::{Catalog, Fact, Fields, Sums};
+use crate::model::{Catalog, Fields, Keyed, Sums};
 use crate::storage::Storage;
 use crate::time::date_time;
 use crate::traffic::{Question, Sink, Streamed};
@@ -73,8 +73,8 @@ impl Sink for Gathered {
         Fields { asn: true, country: true, anycast: self.by_anycast, ..Fields::default() }
     }
 
-    fn take(&mut self, _time: i64, facts: &[Fact]) -> Result<()> {
-        for &Fact { key, sums } in facts {
+    fn take(&mut self, _time: i64, facts: &[Keyed]) -> Result<()> {
+        for &Keyed { key, sums } in facts {
             let route = Route {
                 asn: key.asn,
                 country: Country::from_bits(key.country),

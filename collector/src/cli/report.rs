@@ -2,6 +2,7 @@
 
 mod exchanges;
 mod scope;
+mod traffic;
 
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
@@ -34,6 +35,8 @@ pub(super) enum Command {
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Report {
+    /// Traffic, answers, zones or samples, by any keys and with any filter
+    Traffic(Box<traffic::Options>),
     /// Where the traffic comes from
     Origins {
         /// What the rows are [default: the level below the filter]
@@ -87,6 +90,7 @@ impl Command {
 impl Report {
     async fn print(self, store: &Storage, question: &Question, format: Format) -> anyhow::Result<()> {
         let text = match self {
+            Self::Traffic(options) => options.write(store, question, format).await,
             Self::Origins { by } => format.write(&origins::report(store, question, by).await?),
             Self::Catchments { by } => format.write(&catchments::noted(store, question, by).await?),
             Self::Build(options) => format.write(&build::report(store, question, options, true).await?),

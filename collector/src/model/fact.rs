@@ -3,7 +3,7 @@
 use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use catchment_protocol::window::{Counts, Source};
+use catchment_protocol::window::{Counts, FOLD_PREFIX_LEN, Source};
 use foldhash::HashMap;
 
 /// A [`Source`] in a form that is quick to compare, hash and encode. The default is "not kept".
@@ -29,6 +29,12 @@ impl Client {
     /// The bits of its /24 or /48.
     pub(crate) fn network_bits(self) -> u64 {
         if self.kind < IPV6_PREFIX { self.high >> 8 } else { self.high >> 16 }
+    }
+
+    /// Its /24 or /48, unless it is shorter.
+    #[inline]
+    pub(crate) fn prefix(self) -> Self {
+        self.source().truncated(FOLD_PREFIX_LEN).into()
     }
 
     pub fn source(self) -> Source {
@@ -92,7 +98,22 @@ impl Key {
         (client.kind, client.high, client.low, route, rest)
     }
 
+    /// Appends bytes that sort as keys do, without the RTT band.
+    #[inline]
+    pub(crate) fn write(&self, bytes: &mut Vec<u8>) {
+        let Self { client, asn, country, location, server, anycast, .. } = *self;
+        bytes.push(client.kind);
+        if client.is_kept() {
+            bytes.extend((u128::from(client.high) << 64 | u128::from(client.low)).to_be_bytes());
+        }
+        let ids = [country, location, server, anycast].into_iter();
+        bytes.extend(
+            &ids.fold(u128::from(asn), |packed, id| packed << 16 | u128::from(id)).to_be_bytes()[4..],
+        );
+    }
+
     /// Bands are an eighth of a doubling wide; all below 128 µs share the first.
+    #[inline]
     pub fn rtt_band_of(estimate_us: u64) -> u8 {
         let estimate_us = estimate_us.clamp(128, u32::MAX.into());
         let doublings = estimate_us.ilog2();

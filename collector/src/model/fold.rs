@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use catchment_protocol::window::Counts;
 
-use super::fact::{Client, Fact, FactSet, Key};
+use super::{Additive, Client, Fact, Key, Keyed, KeyedSet};
 
 /// Brings facts down to `cap` if there are more, and returns the queries that lost their client.
 ///
@@ -12,6 +12,18 @@ use super::fact::{Client, Fact, FactSet, Key};
 /// is not enough, the smallest of those lose their ASN, and then their country. Facts of one size share
 /// one fate, so a flood of one-query addresses goes whole and the result does not depend on the order.
 pub fn fold(facts: &mut Vec<Fact>, cap: usize) -> u64 {
+    as_keyed(facts, |facts| fold_keyed(facts, cap))
+}
+
+fn as_keyed<T>(facts: &mut Vec<Fact>, change: impl FnOnce(&mut Vec<Keyed>) -> T) -> T {
+    let mut keyed = Vec::from_iter(std::mem::take(facts).into_iter().map(Keyed::from));
+    let outcome = change(&mut keyed);
+    *facts = keyed.into_iter().map(Fact::from).collect();
+    outcome
+}
+
+/// The same as [`fold`]. Answers go where their queries go.
+pub(crate) fn fold_keyed<S: Additive>(facts: &mut Vec<Keyed<S>>, cap: usize) -> u64 {
     if facts.len() <= cap {
         return 0;
     }
@@ -41,20 +53,20 @@ pub(crate) fn largest_folded(mut sizes: Vec<u64>, keep: usize) -> Option<u64> {
     Some(*sizes.select_nth_unstable(below).1)
 }
 
-fn fold_smallest(
-    facts: &mut Vec<Fact>,
+fn fold_smallest<S: Additive>(
+    facts: &mut Vec<Keyed<S>>,
     keep: usize,
     foldable: impl Fn(&Key) -> bool,
     blur: impl Fn(&mut Key),
 ) -> u64 {
-    let sizes = facts.iter().filter(|fact| foldable(&fact.key)).map(|fact| size(&fact.sums.counts));
+    let sizes = facts.iter().filter(|fact| foldable(&fact.key)).map(|fact| size(&fact.sums.traffic().counts));
     let Some(largest_folded) = largest_folded(sizes.collect(), keep) else { return 0 };
     let mut folded_queries = 0u64;
-    let mut set = FactSet::default();
+    let mut set = KeyedSet::default();
     for mut fact in facts.drain(..) {
-        if foldable(&fact.key) && size(&fact.sums.counts) <= largest_folded {
+        if foldable(&fact.key) && size(&fact.sums.traffic().counts) <= largest_folded {
             blur(&mut fact.key);
-            folded_queries = folded_queries.saturating_add(fact.sums.counts.queries);
+            folded_queries = folded_queries.saturating_add(fact.sums.traffic().counts.queries);
         }
         set.add(fact.key, &fact.sums);
     }
@@ -64,8 +76,13 @@ fn fold_smallest(
 
 /// Drops all but the `keep` largest facts.
 pub fn keep_largest(facts: &mut Vec<Fact>, keep: usize) {
+    as_keyed(facts, |facts| keep_largest_keyed(facts, keep));
+}
+
+pub(crate) fn keep_largest_keyed<S: Additive>(facts: &mut Vec<Keyed<S>>, keep: usize) {
     if facts.len() > keep {
-        facts.select_nth_unstable_by_key(keep, |fact| (Reverse(fact.sums.counts.queries), fact.key));
+        facts
+            .select_nth_unstable_by_key(keep, |fact| (Reverse(fact.sums.traffic().counts.queries), fact.key));
         facts.truncate(keep);
     }
 }

@@ -3,10 +3,14 @@
 use std::collections::BTreeMap;
 
 use catchment_protocol::page::BootId;
-use catchment_protocol::window::Stats;
+use catchment_protocol::window::{AnswerCounts, Stats};
 use serde::{Deserialize, Serialize};
 
-use super::{Fact, Family, Tally};
+use super::{Fact, Family, Sampled, Tally, ZoneFact};
+
+/// The labels of [`Family::Health`] that count the windows with zones, and those with samples.
+pub(crate) const ANSWERS_WINDOWS: &str = "answers_windows";
+pub(crate) const SAMPLES_WINDOWS: &str = "samples_windows";
 
 /// A part apart from its rows. The names are those in force when it was committed.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +36,22 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// The counts of [`Family::Health`] that tell what the part came with.
+    pub(crate) fn coverage(
+        &self,
+        has_zones: bool,
+        has_samples: bool,
+    ) -> impl Iterator<Item = Tally<'static>> {
+        let counts = [
+            (ANSWERS_WINDOWS, u64::from(has_zones)),
+            ("answers_observed_ms", u64::from(has_zones) * u64::from(self.observed_ms)),
+            (SAMPLES_WINDOWS, u64::from(has_samples)),
+        ];
+        let tally =
+            |(label, count)| Tally { label, location: self.location_id, server: self.server_id, count };
+        counts.map(tally).into_iter().filter(|tally| tally.count > 0)
+    }
+
     /// Calls `visit` with each of the part's counts of one family that is not zero.
     pub fn for_each_tally(&self, family: Family, mut visit: impl FnMut(Tally<'_>)) {
         let server = if family == Family::Names { 0 } else { self.server_id };
@@ -75,4 +95,16 @@ pub struct Part {
     /// Sorted by key. A fact without a client is a row by ASN and country, or an overflow row.
     pub facts: Vec<Fact>,
     pub as_names: BTreeMap<u32, String>,
+}
+
+/// What a part holds of answers. The default is that of a probe that counts none.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct PartAnswers {
+    /// One for each of the part's facts.
+    pub rows: Option<Vec<AnswerCounts>>,
+    /// By zone, and then by place.
+    pub zones: Vec<ZoneFact>,
+    pub samples: Vec<Sampled>,
+    /// It had more, which is damaged or no longer stored.
+    pub is_incomplete: bool,
 }

@@ -9,7 +9,8 @@ pub enum Family {
     /// `queries_udp4` and its kin, `responses_udp4` and its kin, and the kinds of message.
     Messages = 0,
     /// Capture health, with `windows`, `observed_ms`, `distinct_clients` (a sum over windows) and
-    /// `collector_folded_queries`.
+    /// `collector_folded_queries`. `answers_windows` and `answers_observed_ms` count the windows that have zones,
+    /// and `samples_windows` those that have samples.
     Health = 1,
     Qtypes = 2,
     Opcodes = 3,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use catchment_protocol::link::{LinkError, LinkErrorKind, Received};
 use catchment_protocol::page::{BootId, Page, ProbeState, ServerPage};
-use catchment_protocol::window::Window;
+use catchment_protocol::window::AnsweredWindow;
 use serde_json::value::RawValue;
 
 use super::labels::Labels;
@@ -74,7 +74,12 @@ impl Visit<'_> {
 
 impl Admission {
     /// Whatever the page says, its windows go under `location`.
-    pub async fn of(traffic: &Traffic, location: &Location, page: Page, now: i64) -> Result<Self> {
+    pub async fn of(
+        traffic: &Traffic,
+        location: &Location,
+        page: Page<AnsweredWindow>,
+        now: i64,
+    ) -> Result<Self> {
         if location.link.kind == Kind::Standalone && page.servers.len() != 1 {
             let count = page.servers.len();
             return Err(Error::Conflict(format!(
@@ -105,7 +110,7 @@ impl Admission {
         traffic: &Traffic,
         name: &str,
         probe: &ProbeState,
-        windows: Vec<Window>,
+        windows: Vec<AnsweredWindow>,
     ) -> Result<()> {
         let (location, boot_id) = (self.batch.location, probe.boot_id);
         let server = traffic.server_id(location, name).await?;
@@ -154,12 +159,18 @@ impl Admission {
         Ok(())
     }
 
-    async fn consider(&mut self, traffic: &Traffic, visit: &mut Visit<'_>, mut window: Window) -> Result<()> {
+    async fn consider(
+        &mut self,
+        traffic: &Traffic,
+        visit: &mut Visit<'_>,
+        mut answered: AnsweredWindow,
+    ) -> Result<()> {
+        let window = &answered.window;
         let (sequence, start) = (window.sequence, window.start);
-        if (1..=visit.run.last_sequence).contains(&sequence) || !self.is_fit(visit, &window) {
+        if (1..=visit.run.last_sequence).contains(&sequence) || !self.is_fit(visit, &answered) {
             return Ok(());
         }
-        let (mark, missed) = (mark_of(&visit.run, &window), visit.missed_before(sequence));
+        let (mark, missed) = (mark_of(&visit.run, window), visit.missed_before(sequence));
         visit.pass(sequence);
         let boot_id = match visit.others.judge(&mark) {
             Verdict::Repeat => return Ok(()),
@@ -188,7 +199,8 @@ impl Admission {
             visit.note("clock_step", format!("The server's clock stepped back, around {}.", rfc3339(start)));
         }
         let (anycast_ids, folded) =
-            self.labels.resolve(traffic, self.batch.location, mark.server, &mut window).await?;
+            self.labels.resolve(traffic, self.batch.location, mark.server, &mut answered).await?;
+        let AnsweredWindow { window, answers, .. } = answered;
         if let Some(label) = folded {
             let message = format!(
                 "The server has named too many anycasts. Traffic to new ones, such as {label}, counts as other4 or other6."
@@ -205,14 +217,16 @@ impl Admission {
             server: visit.name.to_owned(),
             anycast_ids,
             window,
+            answers,
         });
         Ok(())
     }
 
     /// Whether a window can be stored. One that cannot is refused for good, unless a clock may be to blame.
-    fn is_fit(&mut self, visit: &mut Visit<'_>, window: &Window) -> bool {
+    fn is_fit(&mut self, visit: &mut Visit<'_>, answered: &AnsweredWindow) -> bool {
+        let window = &answered.window;
         let is_ahead = window.start > self.now + DAY_S;
-        let fault = match window.validate() {
+        let fault = match answered.validate() {
             _ if visit.run.is_deferred => None,
             Err(error) => Some(error.to_string()),
             Ok(()) if !is_ahead => return true,
@@ -236,7 +250,7 @@ impl Admission {
 }
 
 /// A window that does not parse becomes an invalid one, so that it cannot hold up the rest of its stack.
-pub(super) fn decode(received: &Received) -> Result<Page, LinkError> {
+pub(super) fn decode(received: &Received) -> Result<Page<AnsweredWindow>, LinkError> {
     match received.decode_page() {
         Err(error) if error.kind() == LinkErrorKind::Damaged => {}
         whole => return whole,

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, RwLock};
 
 use catchment_protocol::link::Received;
-use catchment_protocol::page::Page;
+use catchment_protocol::page::{Page, ServerPage};
+use catchment_protocol::window::AnsweredWindow;
 use tokio::sync::Semaphore;
 
 use super::StorageSettings;
@@ -69,6 +70,23 @@ impl Intake {
 
     /// Stores a page that is already decoded, as of `now`. Windows that are stored already are skipped.
     pub async fn take(self: &Arc<Self>, location: &Location, page: Page, now: i64) -> Result<Taken> {
+        let Page { servers, cursor, more } = page;
+        let servers = servers.into_iter().map(|ServerPage { name, error, probe, windows }| ServerPage {
+            name,
+            error,
+            probe,
+            windows: windows.into_iter().map(AnsweredWindow::from).collect(),
+        });
+        self.take_answered(location, Page { servers: servers.collect(), cursor, more }, now).await
+    }
+
+    /// The same for windows that may have answers.
+    pub async fn take_answered(
+        self: &Arc<Self>,
+        location: &Location,
+        page: Page<AnsweredWindow>,
+        now: i64,
+    ) -> Result<Taken> {
         self.take_with(location, move || Ok(page), now).await
     }
 
@@ -84,7 +102,7 @@ impl Intake {
     async fn take_with(
         self: &Arc<Self>,
         location: &Location,
-        page: impl FnOnce() -> Result<Page> + Send + 'static,
+        page: impl FnOnce() -> Result<Page<AnsweredWindow>> + Send + 'static,
         now: i64,
     ) -> Result<Taken> {
         let turn = self.turns.clone().acquire_owned().await.map_err(anyhow::Error::from)?;
@@ -96,7 +114,7 @@ impl Intake {
         .await
     }
 
-    async fn store_page(&self, location: &Location, page: Page, now: i64) -> Result<Taken> {
+    async fn store_page(&self, location: &Location, page: Page<AnsweredWindow>, now: i64) -> Result<Taken> {
         let boots = page.servers.iter().filter_map(|server| Some(server.probe.as_ref()?.boot_id)).collect();
         let _boots = self.boots.lock(boots).await;
         let Admission { mut batch, arrivals, mut taken, .. } =

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::Context;
 use catchment_protocol::anycast::OTHER;
-use catchment_protocol::window::Window;
+use catchment_protocol::window::AnsweredWindow;
 
 use crate::Result;
 use crate::traffic::Traffic;
@@ -16,18 +16,23 @@ pub(super) struct Labels {
 }
 
 impl Labels {
-    /// The ids by position in a valid window's `anycasts`, with 0 for those that no row uses. The traffic of
+    /// The ids by position in a valid window's `anycasts`, with 0 for those that nothing uses. The traffic of
     /// labels beyond the server's share moves to `other4` and `other6`, and the first such label comes back too.
     pub async fn resolve(
         &mut self,
         traffic: &Traffic,
         location: u16,
         server: u16,
-        window: &mut Window,
+        AnsweredWindow { window, answers, .. }: &mut AnsweredWindow,
     ) -> Result<(Vec<u16>, Option<String>)> {
         let (mut ids, mut first_folded) = (vec![0; window.anycasts.len()], None);
-        for row in &window.rows {
-            let position = usize::from(row.anycast);
+        let of_zones = answers.iter().flat_map(|answers| &answers.zones).map(|row| row.anycast);
+        let of_samples =
+            answers.iter().flat_map(|answers| answers.samples.iter().flatten()).map(|one| one.anycast);
+        let mut used =
+            Vec::from_iter(window.rows.iter().map(|row| row.anycast).chain(of_zones).chain(of_samples));
+        used.dedup();
+        for position in used.into_iter().map(usize::from) {
             if ids[position] != 0 {
                 continue;
             }

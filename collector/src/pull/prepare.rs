@@ -3,24 +3,42 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use catchment_protocol::page::BootId;
-use catchment_protocol::window::{Row, Window};
+use catchment_protocol::window::{Answers, Row, Sample, Window};
 
 use super::StorageSettings;
 use super::estimates::Estimates;
 use crate::control::fleet::Location;
 use crate::enrich::{Lookup, Privacy};
 use crate::model::{
-    Client, Fact, FactSet, Key, Part, Summary, Sums, fold, keep_largest, largest_folded, size,
+    Additive, Answered, AnsweredFact, AnsweredSums, Client, Fact, Key, Keyed, KeyedSet, Sampled, Summary,
+    Sums, ZonePlace, ZoneSet, ZoneSums, fold_keyed, keep_largest, largest_folded, size, sort_facts,
 };
+use crate::time::{MINUTE_S, floor};
+use crate::traffic::{MAX_ZONE_BYTES, Prepared};
 
 /// A valid window that is not stored yet, with the ids of its names.
 pub(super) struct Arrival {
     pub boot_id: BootId,
     pub server_id: u16,
     pub server: String,
-    /// By position in the window's `anycasts`. Labels that no row uses have id 0, and folded ones share an id.
+    /// By position in the window's `anycasts`. Labels that nothing uses have id 0, and folded ones share an id.
     pub anycast_ids: Vec<u16>,
     pub window: Window,
+    pub answers: Option<Answers>,
+}
+
+impl Arrival {
+    /// The sums of a row, with its six figures if they are known.
+    #[inline]
+    fn answered(&self, position: u32, traffic: Sums) -> AnsweredSums {
+        let answers = match &self.answers {
+            Some(answers) if !answers.responses_unseen => {
+                Answered { counts: answers.rows[position as usize], unknown_queries: None }
+            }
+            _ => Answered::unknown(traffic.counts.queries),
+        };
+        AnsweredSums { traffic, answers }
+    }
 }
 
 /// A row that loses its client, in a form that is quick to sort.
@@ -40,16 +58,21 @@ impl Small {
     }
 
     /// The fact of rows that have one place.
-    fn sum(group: &[Self], rows: &[Row], server: Key) -> Fact {
+    fn sum(group: &[Self], arrival: &Arrival, server: Key) -> AnsweredFact {
         let (route, rtt_band) = group[0].place();
         let (asn, country, anycast) = ((route >> 32) as u32, (route >> 16) as u16, route as u16);
-        let mut sums = Sums::default();
+        let mut sums = AnsweredSums::default();
         for small in group {
-            let counts = rows[small.position as usize].counts;
+            let counts = arrival.window.rows[small.position as usize].counts;
             let covered_queries = if rtt_band == 0 { 0 } else { counts.queries };
-            sums.merge(&Sums { counts, covered_queries, weighted_us: small.weighted_us });
+            sums.add(
+                &arrival.answered(
+                    small.position,
+                    Sums { counts, covered_queries, weighted_us: small.weighted_us },
+                ),
+            );
         }
-        Fact { key: Key { client: Client::default(), asn, country, anycast, rtt_band, ..server }, sums }
+        Keyed { key: Key { client: Client::default(), asn, country, anycast, rtt_band, ..server }, sums }
     }
 }
 
@@ -91,7 +114,12 @@ impl Preparer<'_> {
     }
 
     /// The window's facts within the cap, and the queries that lost their client for it.
-    fn facts(&mut self, arrival: &Arrival, estimates: &Estimates, overlay: &Estimates) -> (Vec<Fact>, u64) {
+    fn facts(
+        &mut self,
+        arrival: &Arrival,
+        estimates: &Estimates,
+        overlay: &Estimates,
+    ) -> (Vec<AnsweredFact>, u64) {
         let rows = &arrival.window.rows;
         let networks = self.lookup.networks(rows.iter().map(|row| row.source.address()));
         let largest_folded = self.largest_folded(rows);
@@ -117,24 +145,63 @@ impl Preparer<'_> {
                 let route = u64::from(key.asn) << 32 | u64::from(key.country) << 16 | u64::from(key.anycast);
                 small.push(Small { route, rtt_band: key.rtt_band, position, weighted_us: sums.weighted_us });
             } else {
-                facts.push(Fact { key, sums });
+                facts.push(Keyed { key, sums: arrival.answered(position, sums) });
             }
         }
         small.sort_unstable_by_key(Small::place);
         let place = Key { location: self.location.id, server: arrival.server_id, ..Key::default() };
         let groups = small.chunk_by(|one, other| one.place() == other.place());
-        facts.extend(groups.map(|group| Small::sum(group, rows, place)));
+        facts.extend(groups.map(|group| Small::sum(group, arrival, place)));
         let used_ids = || arrival.anycast_ids.iter().filter(|&&id| id != 0);
         if self.privacy.is_on() || BTreeSet::from_iter(used_ids()).len() < used_ids().count() {
-            facts = FactSet::from_iter(facts).into_facts();
+            facts = KeyedSet::from_iter(facts).into_facts();
         }
-        folded_queries += fold(&mut facts, self.storage.max_rows_per_window);
+        folded_queries += fold_keyed(&mut facts, self.storage.max_rows_per_window);
         (facts, folded_queries)
     }
 
-    pub fn part(&mut self, arrival: Arrival, estimates: &Estimates, overlay: &Estimates) -> Part {
+    fn zones(&self, arrival: &Arrival, answers: &Answers) -> ZoneSet {
+        let mut zones = ZoneSet::default();
+        for row in &answers.zones {
+            let anycast = arrival.anycast_ids[usize::from(row.anycast)];
+            let place = ZonePlace {
+                location: self.location.id,
+                server: arrival.server_id,
+                anycast,
+                transport: row.transport,
+            };
+            zones.add(&row.zone, place, &ZoneSums::of(row, answers.responses_unseen));
+        }
+        zones.fold(MAX_ZONE_BYTES);
+        zones
+    }
+
+    /// The network is that of the true address, as for a row.
+    fn sampled(&mut self, arrival: &Arrival, samples: Vec<Sample>) -> Vec<Sampled> {
+        let networks = self.lookup.networks(samples.iter().map(|sample| sample.client.address()));
+        let responses_unseen = arrival.answers.as_ref().is_some_and(|answers| answers.responses_unseen);
+        let mut sampled = Vec::from_iter(samples.into_iter().zip(networks).map(|(sample, network)| {
+            let key = Key {
+                client: self.privacy.apply(sample.client).into(),
+                asn: network.asn.unwrap_or(0),
+                country: network.country.map_or(0, |country| country.to_bits()),
+                location: self.location.id,
+                server: arrival.server_id,
+                anycast: arrival.anycast_ids[usize::from(sample.anycast)],
+                rtt_band: 0,
+            };
+            Sampled::of(sample, key, floor(arrival.window.start, MINUTE_S), responses_unseen)
+        }));
+        sampled.sort_by_cached_key(|sample| sample.key.order());
+        sampled
+    }
+
+    pub fn part(&mut self, mut arrival: Arrival, estimates: &Estimates, overlay: &Estimates) -> Prepared {
         let (mut facts, folded_queries) = self.facts(&arrival, estimates, overlay);
-        let Arrival { boot_id, server_id, server, anycast_ids, window } = arrival;
+        let zones = arrival.answers.as_ref().map(|answers| self.zones(&arrival, answers));
+        let samples = arrival.answers.as_mut().and_then(|answers| answers.samples.take());
+        let samples = samples.map(|samples| self.sampled(&arrival, samples));
+        let Arrival { boot_id, server_id, server, anycast_ids, window, .. } = arrival;
         let Window {
             sequence,
             start,
@@ -146,9 +213,10 @@ impl Preparer<'_> {
             distinct_clients,
             ..
         } = window;
-        facts.sort_unstable_by_key(|fact| fact.key);
+        sort_facts(&mut facts);
 
         let mut asns: Vec<_> = facts.iter().map(|fact| fact.key.asn).collect();
+        asns.extend(samples.iter().flatten().map(|sample| sample.key.asn));
         asns.sort_unstable();
         asns.dedup();
         let as_names = asns.into_iter().filter_map(|asn| Some((asn, self.lookup.as_name(asn)?.to_owned())));
@@ -169,7 +237,7 @@ impl Preparer<'_> {
             max_documents: self.storage.max_documents_per_window,
             stats,
         };
-        Part { summary, facts, as_names: as_names.collect() }
+        Prepared { summary, facts, as_names: as_names.collect(), zones, samples }
     }
 }
 

@@ -3,7 +3,7 @@
 use bytesize::ByteSize;
 
 use super::Traffic;
-use super::cube::LEVELS_S;
+use super::cube::{Cube, LEVELS_S};
 use super::retention::Detail;
 use super::span::Day;
 use crate::Result;
@@ -69,18 +69,21 @@ impl Squeeze<'_> {
 
     async fn fits(&self) -> Result<bool> {
         let sql = "SELECT CAST(coalesce(sum(bytes), 0) AS BIGINT) FROM (
-                       SELECT length(summary) + length(facts) + length(as_names) AS bytes FROM parts
-                       WHERE start >= $1
-                       UNION ALL SELECT length(summary) + length(facts) + length(as_names) FROM parts
-                       WHERE pending = 1 AND start < $1
-                       UNION ALL SELECT length(data) FROM segments
-                       WHERE pending = 1 AND start + CASE level WHEN 0 THEN $3 WHEN 1 THEN $4 ELSE $5 END < $2
+                       SELECT bytes FROM part_sizes WHERE start >= $1
+                       UNION ALL SELECT bytes FROM part_sizes WHERE pending = 1 AND start < $1
+                       UNION ALL SELECT bytes FROM segment_sizes WHERE rollup = $6 AND level = 0 AND start >= $1
+                       UNION ALL SELECT bytes FROM segment_sizes
+                       WHERE pending = 1 AND NOT (rollup = $6 AND level = 0 AND start >= $1)
+                       AND start + CASE WHEN level = 2 THEN $5 WHEN level = 1 OR rollup = $6 THEN $4 ELSE $3 END < $2
                    ) AS waiting";
         // Read first, so that a part which arrives meanwhile is among the waiting ones or not counted at all.
         let used = self.traffic.database.used_bytes().await?;
         let query = sqlx::query_scalar(sql).bind(self.unjudged_from.unwrap_or(i64::MAX)).bind(self.now);
         // A segment is overdue once the bucket above it must have ended.
-        let query = LEVELS_S[1..].iter().fold(query, |query, parent_s| query.bind(parent_s));
+        let query = LEVELS_S[1..]
+            .iter()
+            .fold(query, |query, parent_s| query.bind(parent_s))
+            .bind(Cube::Clients as u8);
         let waiting: i64 = query.fetch_one(&self.traffic.database.readers).await?;
         // A block may take up to twice its length, in pages that it leaves half empty.
         Ok(used.saturating_sub(2 * waiting as u64) <= self.cap.as_u64())

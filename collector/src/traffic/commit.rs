@@ -6,35 +6,76 @@ use catchment_protocol::page::BootId;
 use catchment_protocol::window::ClientSketch;
 use sqlx::SqliteConnection;
 
-use super::block::encode_facts;
+use super::block::{encode_answered, encode_facts, encode_samples, encode_zones};
 use super::runs::{self, Mark, Run};
-use super::{EncodedPart, Traffic, derived, outbox};
+use super::{EncodedAnswers, EncodedPart, Traffic, derived, outbox};
 use crate::Result;
 use crate::control::events::{self, NewEvent};
-use crate::model::{Fact, Part};
+use crate::database::envelope::BlockKind;
+use crate::model::{AnsweredFact, Fact, Sampled, Summary, ZoneSet};
 use crate::time::{DAY_S, floor};
+
+/// All that a part is made of.
+pub(crate) struct Prepared {
+    pub summary: Summary,
+    /// Sorted by key.
+    pub facts: Vec<AnsweredFact>,
+    pub as_names: BTreeMap<u32, String>,
+    /// `None` from a probe that counts none, or takes none.
+    pub zones: Option<ZoneSet>,
+    pub samples: Option<Vec<Sampled>>,
+}
 
 /// A part that is ready to be committed.
 pub(crate) struct NewPart {
     pub sequence: u64,
     start: i64,
     interval_s: u32,
+    server: u16,
     row_count: usize,
-    pub(super) encoded: EncodedPart,
-    samples: Option<Vec<u8>>,
+    /// Its rows, zones and samples together.
+    pub(super) documents: usize,
+    encoded: EncodedPart,
+    answers: EncodedAnswers,
+    rtt_samples: Option<Vec<u8>>,
 }
 
 impl NewPart {
-    /// `samples` are the facts that have RTT samples, before any were folded.
-    pub fn new(part: &Part, samples: &[Fact]) -> Self {
+    /// `rtt_samples` are the facts that have any, before they were folded.
+    pub fn new(
+        Prepared { summary, facts, as_names, zones, samples }: &Prepared,
+        rtt_samples: &[Fact],
+    ) -> Self {
+        let (encoded_facts, answers) = encode_answered(facts);
         Self {
-            sequence: part.summary.sequence,
-            start: part.summary.start,
-            interval_s: part.summary.interval_s,
-            row_count: part.facts.len(),
-            encoded: part.encode(),
-            samples: (!samples.is_empty()).then(|| encode_facts(samples)),
+            sequence: summary.sequence,
+            start: summary.start,
+            interval_s: summary.interval_s,
+            server: summary.server_id,
+            row_count: facts.len(),
+            documents: facts.len()
+                + zones.as_ref().map_or(0, ZoneSet::row_count)
+                + samples.as_ref().map_or(0, Vec::len),
+            encoded: EncodedPart {
+                summary: BlockKind::Summary.encode(summary),
+                facts: encoded_facts,
+                as_names: BlockKind::AsNames.encode(as_names),
+            },
+            answers: EncodedAnswers {
+                answers,
+                zones: zones.as_ref().map(encode_zones),
+                samples: samples.as_deref().map(encode_samples),
+            },
+            rtt_samples: (!rtt_samples.is_empty()).then(|| encode_facts(rtt_samples)),
         }
+    }
+
+    /// What its blocks take.
+    pub(super) fn bytes(&self) -> usize {
+        let EncodedPart { summary, facts, as_names } = &self.encoded;
+        let EncodedAnswers { answers, zones, samples } = &self.answers;
+        let blocks = [answers, zones, samples].into_iter().flatten().chain([summary, facts, as_names]);
+        blocks.map(Vec::len).sum()
     }
 }
 
@@ -93,15 +134,12 @@ impl Traffic {
 }
 
 async fn insert(connection: &mut SqliteConnection, part: &NewPart, now: i64) -> Result<()> {
-    let sql =
-        "INSERT INTO parts (start, pending, row_count, summary, facts, as_names) VALUES (?, 1, ?, ?, ?, ?)";
+    let sql = "INSERT INTO parts (start, pending, row_count, server, summary, facts, as_names, answers, zones, samples)
+               VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, ?)";
     let EncodedPart { summary, facts, as_names } = &part.encoded;
-    let query = sqlx::query(sql)
-        .bind(part.start)
-        .bind(part.row_count as i64)
-        .bind(summary)
-        .bind(facts)
-        .bind(as_names);
+    let EncodedAnswers { answers, zones, samples } = &part.answers;
+    let query = sqlx::query(sql).bind(part.start).bind(part.row_count as i64).bind(part.server);
+    let query = query.bind(summary).bind(facts).bind(as_names).bind(answers).bind(zones).bind(samples);
     let id = query.execute(&mut *connection).await?.last_insert_rowid();
 
     let sql = "INSERT INTO days (start, first_start, last_end, stored_at) VALUES (?1, ?2, ?3, ?4)
@@ -110,7 +148,7 @@ async fn insert(connection: &mut SqliteConnection, part: &NewPart, now: i64) -> 
     let query = sqlx::query(sql).bind(floor(part.start, DAY_S)).bind(part.start);
     query.bind(part.start + i64::from(part.interval_s)).bind(now).execute(&mut *connection).await?;
 
-    if let Some(samples) = &part.samples {
+    if let Some(samples) = &part.rtt_samples {
         let sql = "INSERT INTO rtt_samples (start, stored_at, facts) VALUES (?, ?, ?)";
         sqlx::query(sql).bind(part.start).bind(now).bind(samples).execute(&mut *connection).await?;
     }

@@ -1,6 +1,6 @@
 //! The rollups: which parts of the key each keeps, and at which resolutions.
 
-use crate::model::{Fact, Fields, Key, fold, keep_largest};
+use crate::model::{AnsweredFact, Fields, Key, fold_keyed, keep_largest_keyed};
 use crate::time::{DAY_S, HOUR_S, MINUTE_S};
 
 /// The length of a bucket at each level. Ten minutes keeps the ragged ends of a range cheap to read.
@@ -110,12 +110,12 @@ impl Cube {
         if self == Self::Leaders { LEADERS_KEPT } else { MAX_SEGMENT_ROWS }
     }
 
-    pub(super) fn bound(self, facts: &mut Vec<Fact>) {
+    pub(super) fn bound(self, facts: &mut Vec<AnsweredFact>) {
         if self == Self::Leaders {
             facts.retain(|fact| fact.key.client.is_kept());
-            keep_largest(facts, self.max_rows());
+            keep_largest_keyed(facts, self.max_rows());
         } else if self.fields().asn {
-            fold(facts, self.max_rows());
+            fold_keyed(facts, self.max_rows());
         }
     }
 }

@@ -7,23 +7,31 @@ use std::sync::{Arc, Mutex};
 use sqlx::SqliteConnection;
 
 use super::Traffic;
-use super::block::{for_each_fact, for_each_tally};
-use super::cube::{LEVELS_S, TALLIES};
+use super::block::{for_each_fact, for_each_sample, for_each_tally, for_each_zone};
+use super::cube::LEVELS_S;
+use super::kind::Rollup;
+use super::parts::present;
 use super::span::Span;
 use crate::control::events::{self, NewEvent};
+use crate::database::envelope::{BlockKind, Content};
+use crate::model::Summary;
 use crate::time::{self, DAY_S, MINUTE_S, floor, rfc3339};
 use crate::{Result, held};
 
 /// More are found again by the next reading.
 const MAX_SUSPECTS: usize = 10_000;
 
-/// A table that holds blocks.
+/// A table that holds blocks, or a column of one whose blocks can be lost alone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Table {
     Segments,
     Parts,
     ClientSketches,
     RttSamples,
+    SegmentAnswers,
+    PartAnswers,
+    PartZones,
+    PartSamples,
 }
 
 impl Table {
@@ -33,10 +41,14 @@ impl Table {
             Self::Parts => "parts",
             Self::ClientSketches => "client_sketches",
             Self::RttSamples => "rtt_samples",
+            Self::SegmentAnswers => "segments.answers",
+            Self::PartAnswers => "parts.answers",
+            Self::PartZones => "parts.zones",
+            Self::PartSamples => "parts.samples",
         }
     }
 
-    /// Deletes a row, and gives its rollup, level, start, whether it was pending, and its block.
+    /// Deletes a row or empties a column, and gives its rollup, level, start, whether it was pending, and its block.
     fn take(self) -> &'static str {
         match self {
             Self::Segments => {
@@ -47,6 +59,16 @@ impl Table {
                 "DELETE FROM client_sketches WHERE day = $1 RETURNING NULL, 0, day, 0, sketch"
             }
             Self::RttSamples => "DELETE FROM rtt_samples WHERE id = $1 RETURNING NULL, 0, start, 0, facts",
+            Self::SegmentAnswers => {
+                "UPDATE segments SET answers = NULL WHERE id = $1 RETURNING NULL, level, start, 0, NULL"
+            }
+            Self::PartAnswers => {
+                "UPDATE parts SET answers = NULL WHERE id = $1 RETURNING NULL, 0, start, 0, NULL"
+            }
+            Self::PartZones => "UPDATE parts SET zones = x'' WHERE id = $1 RETURNING NULL, 0, start, 0, NULL",
+            Self::PartSamples => {
+                "UPDATE parts SET samples = x'' WHERE id = $1 RETURNING NULL, 0, start, 0, NULL"
+            }
         }
     }
 
@@ -64,6 +86,11 @@ impl Table {
                 format!("The number of distinct clients on the day from {from} is unknown")
             }
             Self::RttSamples => format!("The RTT estimates from one window at {from} will be learned again"),
+            Self::SegmentAnswers | Self::PartAnswers => {
+                format!("Some figures of responses from {from} to {to} are unknown")
+            }
+            Self::PartZones => format!("The zones of one server's window at {from} are lost"),
+            Self::PartSamples => format!("The samples of one server's window at {from} are lost"),
         }
     }
 }
@@ -159,18 +186,38 @@ impl Traffic {
 
     /// The reader saw an earlier moment, and the row may be another by now.
     async fn is_damaged(&self, table: Table, id: i64) -> Result<bool> {
+        let fails = |kind, block: &Option<Vec<u8>>| {
+            present(block).is_some_and(|block| Content::of(kind, block).is_err())
+        };
         Ok(match table {
-            Table::Segments => {
-                let query = sqlx::query_as("SELECT rollup, data FROM segments WHERE id = $1").bind(id);
+            Table::Segments | Table::SegmentAnswers => {
+                let query =
+                    sqlx::query_as("SELECT rollup, data, answers FROM segments WHERE id = $1").bind(id);
                 match query.fetch_optional(&self.database.readers).await? {
-                    None::<(i64, Vec<u8>)> => false,
-                    Some((rollup, block)) if rollup == i64::from(TALLIES) => {
-                        for_each_tally(&block, |_| {}).is_err()
+                    None::<(i64, Vec<u8>, _)> => false,
+                    Some((.., answers)) if table == Table::SegmentAnswers => {
+                        fails(BlockKind::Answers, &answers)
                     }
-                    Some((_, block)) => for_each_fact(&block, |_, _| {}).is_err(),
+                    Some((rollup, block, _)) => match Rollup::numbered(rollup) {
+                        Some(Rollup::Tallies) => for_each_tally(&block, |_| {}).is_err(),
+                        Some(Rollup::Zones(_)) => for_each_zone(&block, |_, _, _| {}).is_err(),
+                        Some(Rollup::Samples) => for_each_sample(&block, |_| {}).is_err(),
+                        Some(Rollup::Facts(_)) | None => for_each_fact(&block, |_, _| {}).is_err(),
+                    },
                 }
             }
-            Table::Parts => self.part(id).await?.is_some_and(|part| part.decode_counts().is_err()),
+            Table::Parts | Table::PartAnswers | Table::PartZones | Table::PartSamples => {
+                self.snapshot().await?.part(id).await?.is_some_and(|stored| match table {
+                    Table::PartAnswers => fails(BlockKind::Answers, &stored.answers.answers),
+                    Table::PartZones => fails(BlockKind::Zones, &stored.answers.zones),
+                    Table::PartSamples => fails(BlockKind::Samples, &stored.answers.samples),
+                    _ => {
+                        BlockKind::Summary.decode::<Summary>(&stored.part.summary).is_err()
+                            || (stored.lodging().is_none()
+                                && for_each_fact(&stored.part.facts, |_, _| {}).is_err())
+                    }
+                })
+            }
             Table::ClientSketches => super::derived::sketch(&self.database.readers, id).await?.is_err(),
             Table::RttSamples => true,
         })
@@ -192,7 +239,9 @@ impl Traffic {
 
 pub(super) async fn set_aside(connection: &mut SqliteConnection, table: Table, id: i64) -> Result<()> {
     let taken = sqlx::query_as(table.take()).bind(id).fetch_all(&mut *connection).await?.pop();
-    let Some::<(_, _, _, _, Vec<u8>)>((rollup, level, start, pending, block)) = taken else { return Ok(()) };
+    let Some::<(_, _, _, _, Option<Vec<u8>>)>((rollup, level, start, pending, block)) = taken else {
+        return Ok(());
+    };
     let (hole, now) = (Hole { rollup, level, start, pending }, time::now());
     let sql = "INSERT INTO damaged_blocks (set_aside_at, source, rollup, level, start, pending, data)
                VALUES ($1, $2, $3, $4, $5, $6, $7)";

@@ -1,13 +1,15 @@
 //! Reading parts minute by minute, as the alert rules need them.
 
 use futures_util::TryStreamExt;
-use sqlx::{FromRow, Row};
+use sqlx::Row;
 
+use super::Traffic;
+use super::block::decode_facts;
 use super::damage::Table;
-use super::{EncodedPart, Traffic};
+use super::lodging::Lodgers;
 use crate::Result;
 use crate::database::envelope::BlockKind;
-use crate::model::{Part, Summary};
+use crate::model::{Fact, Part, Summary, Sums};
 use crate::time::{MINUTE_S, floor};
 
 /// A place in the order in which parts were stored.
@@ -48,14 +50,23 @@ impl Traffic {
     /// Visits the parts of the minute at `start`, the last stored first and without their AS names. A
     /// damaged one is left out.
     pub async fn read_minute(&self, start: i64, mut visit: impl FnMut(Part)) -> Result<()> {
-        let sql = "SELECT id, summary, facts, as_names FROM parts
-                   WHERE id IN (SELECT id FROM parts WHERE start >= $1 AND start < $2) ORDER BY id DESC";
-        let query = sqlx::query(sql).bind(start).bind(start + MINUTE_S);
-        let mut parts = query.fetch(&self.database.readers);
-        while let Some(row) = parts.try_next().await? {
-            match EncodedPart::from_row(&row)?.decode_counts() {
-                Ok(part) => visit(part),
-                Err(_) => self.suspects.add(Table::Parts, row.try_get("id")?, None),
+        let (snapshot, mut lodgers) = (self.snapshot().await?, Lodgers::<Sums>::default());
+        let sql = "SELECT id FROM parts INDEXED BY parts_by_start WHERE start >= $1 AND start < $2 ORDER BY id DESC";
+        let query = sqlx::query_scalar(sql).bind(start).bind(start + MINUTE_S);
+        let ids: Vec<i64> = query.fetch_all(&mut **snapshot.connection().await).await?;
+        for id in ids {
+            let Some(stored) = snapshot.part(id).await? else { continue };
+            let summary = BlockKind::Summary.decode(&stored.part.summary).ok();
+            let facts = match (stored.lodging(), &summary) {
+                (Some(lodging), Some(summary)) => {
+                    let facts = lodgers.take(&snapshot, lodging, &stored, summary).await?;
+                    facts.map(|facts| facts.into_iter().map(Fact::from).collect())
+                }
+                _ => decode_facts(&stored.part.facts).ok(),
+            };
+            match summary.zip(facts) {
+                Some((summary, facts)) => visit(Part { summary, facts, ..Part::default() }),
+                None => self.suspects.add(Table::Parts, id, None),
             }
         }
         Ok(())

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | commit a batch | [`Traffic::commit`] |
 //! | answer a question | [`Traffic::answer`], [`Traffic::top_clients`], [`Traffic::tallies`] |
+//! | ask about answers | [`Traffic::answered`], [`Traffic::zones`], [`Traffic::breakdown`], [`Traffic::samples`] |
 //! | stream facts | [`Traffic::stream`] |
 //! | read a minute | [`Traffic::read_minute`] |
 //! | do upkeep | [`Traffic::keep_up`] |
@@ -18,6 +19,9 @@ mod commit;
 mod cube;
 mod damage;
 mod derived;
+mod gathering;
+mod kind;
+mod lodging;
 mod minutes;
 pub(crate) mod outbox;
 mod parts;
@@ -37,10 +41,15 @@ use std::sync::Arc;
 use tokio::sync::{Mutex, OnceCell};
 
 pub use ask::{Answer, DEFAULT_LIMIT, Dimension, Filter, MAX_LIMIT, Question, TallyRow, TrafficRow};
-pub(crate) use ask::{Sink, Streamed, range, selection};
-pub(crate) use commit::{Batch, NewPart};
+pub(crate) use ask::{
+    AnsweredRow, Basis, BreakdownRow, Field, Figure, Inquiry, Keys, SampleRow, Sink, Streamed, Value,
+    ZoneRow, range, selection,
+};
+pub(crate) use commit::{Batch, NewPart, Prepared};
 pub(crate) use damage::Damage;
+pub(crate) use kind::{MAX_ZONE_BYTES, SAMPLE_DAYS};
 pub(crate) use minutes::ArrivalMark;
+pub(crate) use parts::EncodedAnswers;
 pub use parts::EncodedPart;
 pub(crate) use reach::ByDetail;
 pub use retention::Retention;

@@ -8,7 +8,8 @@ use serde::Serialize;
 use sqlx::SqliteConnection;
 
 use super::commit::NewPart;
-use super::{EncodedPart, Traffic};
+use super::lodging::Lodgers;
+use super::{EncodedAnswers, EncodedPart, Traffic};
 use crate::Result;
 use crate::control::events::{self, NewEvent};
 use crate::control::export::{self, ExportCounts};
@@ -63,12 +64,12 @@ pub(super) async fn enqueue(
     part: &NewPart,
     now: i64,
 ) -> Result<()> {
-    let EncodedPart { summary, facts, as_names } = &part.encoded;
-    let sql = "INSERT INTO outbox (part, again, start, queued_at, row_count, bytes, summary, facts, as_names)
-               SELECT parts.id, 0, start, ?, row_count, ?, summary, facts, as_names FROM parts, export
-               WHERE parts.id = ? AND max_bytes > 0";
-    let bytes = (summary.len() + facts.len() + as_names.len()) as i64;
-    if sqlx::query(sql).bind(now).bind(bytes).bind(id).execute(&mut *connection).await?.rows_affected() > 0 {
+    let sql = "INSERT INTO outbox
+               (part, again, start, queued_at, row_count, bytes, summary, facts, as_names, answers, zones, samples)
+               SELECT parts.id, 0, start, ?, ?, ?, summary, facts, as_names, answers, zones, samples
+               FROM parts, export WHERE parts.id = ? AND max_bytes > 0";
+    let query = sqlx::query(sql).bind(now).bind(part.documents as i64).bind(part.bytes() as i64).bind(id);
+    if query.execute(&mut *connection).await?.rows_affected() > 0 {
         drop_excess(connection, now).await?;
     }
     Ok(())
@@ -100,28 +101,54 @@ async fn drop_excess(connection: &mut SqliteConnection, now: i64) -> Result<()> 
     Ok(())
 }
 
+#[derive(sqlx::FromRow)]
+struct Blocks {
+    #[sqlx(flatten)]
+    part: EncodedPart,
+    #[sqlx(flatten)]
+    answers: EncodedAnswers,
+}
+
 impl Traffic {
     /// The entries whose turn it is, up to about `rows` rows, leaving out those of some days.
     pub async fn outbox_front(&self, rows: usize, skipped_days: &[i64]) -> Result<Vec<Entry>> {
-        let sql =
-            "SELECT id, start, row_count FROM outbox WHERE start / ? NOT IN (SELECT value FROM json_each(?))
-                   ORDER BY again, id LIMIT ?";
+        Ok(self
+            .outbox_front_answered(rows, skipped_days)
+            .await?
+            .into_iter()
+            .map(|(entry, _)| entry)
+            .collect())
+    }
+
+    /// The same, each with its answers. A part that was queued again has samples only until it is rolled up.
+    pub async fn outbox_front_answered(
+        &self,
+        rows: usize,
+        skipped_days: &[i64],
+    ) -> Result<Vec<(Entry, EncodedAnswers)>> {
+        let snapshot = self.snapshot().await?;
+        let sql = "SELECT id, part, again, start, row_count FROM outbox
+                   WHERE start / ? NOT IN (SELECT value FROM json_each(?)) ORDER BY again, id LIMIT ?";
         let query = sqlx::query_as(sql).bind(DAY_S).bind(id_list(skipped_days)).bind(MAX_ENTRIES);
-        let waiting: Vec<(i64, i64, u32)> = query.fetch_all(&self.database.readers).await?;
-        let (mut entries, mut taken) = (Vec::new(), 0);
-        for (id, start, row_count) in waiting {
+        let waiting: Vec<(i64, i64, bool, i64, u32)> =
+            query.fetch_all(&mut **snapshot.connection().await).await?;
+        let (mut entries, mut taken, mut lodgers) = (Vec::new(), 0, Lodgers::default());
+        for (id, part, again, start, row_count) in waiting {
             taken += row_count as usize + 1;
             if taken > rows && !entries.is_empty() {
                 break;
             }
-            let sql = "SELECT summary, facts, as_names FROM outbox WHERE id = ?1 AND again = 0 UNION ALL
-                       SELECT parts.summary, parts.facts, parts.as_names FROM outbox
-                       JOIN parts ON parts.id = part WHERE outbox.id = ?1 AND again = 1";
-            entries.push(Entry {
-                id,
-                start,
-                part: sqlx::query_as(sql).bind(id).fetch_optional(&self.database.readers).await?,
-            });
+            let blocks = if !again {
+                let query = sqlx::query_as("SELECT * FROM outbox WHERE id = $1").bind(id);
+                query.fetch_optional(&mut **snapshot.connection().await).await?
+            } else if let Some(mut stored) = snapshot.part(part).await? {
+                lodgers.restore(&snapshot, &mut stored).await?;
+                Some(Blocks { part: stored.part, answers: stored.answers })
+            } else {
+                None
+            };
+            let (part, answers) = blocks.map(|Blocks { part, answers }| (part, answers)).unzip();
+            entries.push((Entry { id, start, part }, answers.unwrap_or_default()));
         }
         Ok(entries)
     }

@@ -1,10 +1,12 @@
 //! Parts as they are stored.
 
 use super::Traffic;
-use super::block::{decode_facts, encode_facts};
+use super::block::{FactBlocks, decode_facts, encode_facts, for_each_sample, for_each_zone};
+use super::lodging::Lodgers;
+use super::snapshot::Snapshot;
 use crate::Result;
 use crate::database::envelope::{BlockKind, DamagedBlock};
-use crate::model::Part;
+use crate::model::{AnsweredSums, Fact, Part, PartAnswers, ZoneFact};
 
 impl Part {
     pub fn encode(&self) -> EncodedPart {
@@ -24,15 +26,77 @@ pub struct EncodedPart {
     pub as_names: Vec<u8>,
 }
 
+/// The blocks that a part has if its probe counts answers. An empty one was there once.
+#[derive(Debug, Clone, Default, PartialEq, Eq, sqlx::FromRow)]
+pub(crate) struct EncodedAnswers {
+    pub answers: Option<Vec<u8>>,
+    pub zones: Option<Vec<u8>>,
+    pub samples: Option<Vec<u8>>,
+}
+
+/// What stands for a block that is no longer kept.
+pub(super) const GONE: &[u8] = &[];
+
+pub(super) fn present(block: &Option<Vec<u8>>) -> Option<&[u8]> {
+    block.as_deref().filter(|block| !block.is_empty())
+}
+
 impl EncodedPart {
     pub fn decode(&self) -> Result<Part, DamagedBlock> {
-        Ok(Part { as_names: BlockKind::AsNames.decode(&self.as_names)?, ..self.decode_counts()? })
+        self.with_facts(decode_facts(&self.facts)?)
     }
 
     /// The part without its AS names.
     pub(crate) fn decode_counts(&self) -> Result<Part, DamagedBlock> {
         let summary = BlockKind::Summary.decode(&self.summary)?;
         Ok(Part { summary, facts: decode_facts(&self.facts)?, ..Part::default() })
+    }
+
+    fn with_facts(&self, facts: Vec<Fact>) -> Result<Part, DamagedBlock> {
+        let as_names = BlockKind::AsNames.decode(&self.as_names)?;
+        Ok(Part { summary: BlockKind::Summary.decode(&self.summary)?, facts, as_names })
+    }
+
+    /// The part with as much of its answers as can be read.
+    pub(crate) fn decode_with(&self, more: &EncodedAnswers) -> Result<(Part, PartAnswers), DamagedBlock> {
+        let blocks = FactBlocks { facts: &self.facts, answers: more.answers.as_deref() };
+        let (facts, _) = blocks.decode::<AnsweredSums>()?;
+        let rows: Option<Vec<_>> = facts.iter().map(|fact| fact.sums.answers.whole()).collect();
+        let (mut zones, mut samples) = (Vec::new(), Vec::new());
+        let of_zones = more.zones.as_deref().map(|block| {
+            for_each_zone(block, |zone, place, sums| {
+                zones.push(ZoneFact { zone: zone.into(), place, sums: sums.clone() });
+            })
+        });
+        let of_samples = more
+            .samples
+            .as_deref()
+            .map(|block| for_each_sample(block, |sample| samples.push(sample.owned())));
+        let is_incomplete = [of_zones, of_samples].into_iter().flatten().any(|read| read.is_err())
+            || (rows.is_none() && zones.iter().any(|fact| !fact.sums.is_partial));
+        let part = self.with_facts(facts.into_iter().map(Fact::from).collect())?;
+        Ok((part, PartAnswers { rows, zones, samples, is_incomplete }))
+    }
+}
+
+/// A row of `parts`.
+#[derive(sqlx::FromRow)]
+pub(super) struct StoredPart {
+    pub start: i64,
+    pub row_count: i64,
+    /// See [`lodging`](super::lodging).
+    pub first_segment: Option<i64>,
+    pub last_segment: Option<i64>,
+    #[sqlx(flatten)]
+    pub part: EncodedPart,
+    #[sqlx(flatten)]
+    pub answers: EncodedAnswers,
+}
+
+impl Snapshot {
+    pub async fn part(&self, id: i64) -> Result<Option<StoredPart>> {
+        let query = sqlx::query_as("SELECT * FROM parts WHERE id = $1").bind(id);
+        Ok(query.fetch_optional(&mut **self.connection().await).await?)
     }
 }
 
@@ -45,7 +109,9 @@ impl Traffic {
 
     /// A part, unless it has aged out.
     pub async fn part(&self, id: i64) -> Result<Option<EncodedPart>> {
-        let sql = "SELECT summary, facts, as_names FROM parts WHERE id = ?";
-        Ok(sqlx::query_as(sql).bind(id).fetch_optional(&self.database.readers).await?)
+        let snapshot = self.snapshot().await?;
+        let Some(mut stored) = snapshot.part(id).await? else { return Ok(None) };
+        Lodgers::default().restore(&snapshot, &mut stored).await?;
+        Ok(Some(stored.part))
     }
 }

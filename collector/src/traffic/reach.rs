@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 
 use super::cube::{Cube, DAY_LEVEL, HOUR_LEVEL};
+use super::kind::Rollup;
 use super::retention::Detail;
 use super::{Retention, Traffic};
 use crate::Result;
@@ -29,15 +30,13 @@ impl Traffic {
     async fn bytes_a_day(&self, now: i64) -> Result<Option<ByDetail>> {
         let Some(hour) = self.newest_whole(HOUR_LEVEL, now).await? else { return Ok(None) };
         let sql =
-            "SELECT CAST(coalesce(sum(length(summary) + length(facts) + length(as_names)), 0) AS BIGINT)
-                   FROM parts WHERE start >= $1 AND start < $2";
+            "SELECT CAST(coalesce(sum(bytes), 0) AS BIGINT) FROM part_sizes WHERE start >= $1 AND start < $2";
         let query = sqlx::query_scalar::<_, i64>(sql).bind(hour).bind(hour + HOUR_S);
         let hours_a_day = (DAY_S / HOUR_S) as f64;
         let mut rates = ByDetail::default();
         rates.windows += query.fetch_one(&self.database.readers).await? as f64 * hours_a_day;
         for (rollup, level, bytes) in self.segment_bytes(hour, HOUR_S).await? {
-            let of_clients = Cube::ALL.iter().any(|&cube| cube as i64 == rollup && cube.fields().client);
-            let rate = match (of_clients, level.cmp(&HOUR_LEVEL.into())) {
+            let rate = match (names_clients(rollup), level.cmp(&HOUR_LEVEL.into())) {
                 (_, Ordering::Greater) => continue,
                 (true, Ordering::Less) => &mut rates.windows,
                 (true, Ordering::Equal) => &mut rates.clients,
@@ -50,7 +49,7 @@ impl Traffic {
             Some(day) => {
                 let sizes = self.segment_bytes(day, 1).await?.into_iter();
                 sizes
-                    .filter(|&(_, level, _)| level == i64::from(DAY_LEVEL))
+                    .filter(|&(rollup, level, _)| level == i64::from(DAY_LEVEL) && !names_clients(rollup))
                     .map(|(.., bytes)| bytes as f64)
                     .sum()
             }
@@ -71,11 +70,15 @@ impl Traffic {
     /// By rollup and level, the bytes of the segments that start within `length_s` of `from`.
     async fn segment_bytes(&self, from: i64, length_s: i64) -> Result<Vec<(i64, i64, i64)>> {
         // Naming the numbers lets the index find the starts.
-        let sql = "SELECT rollup, level, CAST(sum(length(data)) AS BIGINT) FROM segments
-                   WHERE rollup IN (0, 1, 2, 3, 4, 5, 6, 7) AND level IN (0, 1, 2, 3) AND start >= $1 AND start < $2
-                   GROUP BY rollup, level";
+        let sql = "SELECT rollup, level, CAST(sum(bytes) AS BIGINT) FROM segment_sizes
+                   WHERE rollup IN (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11) AND level IN (0, 1, 2, 3)
+                   AND start >= $1 AND start < $2 GROUP BY rollup, level";
         Ok(sqlx::query_as(sql).bind(from).bind(from + length_s).fetch_all(&self.database.readers).await?)
     }
+}
+
+fn names_clients(rollup: i64) -> bool {
+    Rollup::numbered(rollup).is_some_and(Rollup::names_clients)
 }
 
 /// Shares the cap out in the order in which it spares things.

@@ -4,7 +4,9 @@ use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use super::Traffic;
-use super::cube::{Cube, DAY_LEVEL, HOUR_LEVEL, MINUTE_LEVEL, TALLIES};
+use super::cube::{Cube, DAY_LEVEL, HOUR_LEVEL, MINUTE_LEVEL};
+use super::kind::{Rollup, SAMPLE_DAYS};
+use super::parts::GONE;
 use super::span::Day;
 use crate::database::Query;
 use crate::time::{DAY_S, HOUR_S, ceil, floor};
@@ -72,6 +74,7 @@ const NO_LEVEL: u8 = DAY_LEVEL + 1;
 #[derive(Debug, Clone, Copy)]
 struct Finest {
     clients: u8,
+    samples: u8,
     totals: u8,
 }
 
@@ -80,6 +83,7 @@ struct Finest {
 pub(super) enum Detail {
     Windows,
     ClientMinutes,
+    Samples,
     Clients,
     Minutes,
     Hours,
@@ -87,12 +91,20 @@ pub(super) enum Detail {
 }
 
 impl Detail {
-    pub const ALL: [Self; 6] =
-        [Self::Windows, Self::ClientMinutes, Self::Clients, Self::Minutes, Self::Hours, Self::Days];
+    pub const ALL: [Self; 7] = [
+        Self::Windows,
+        Self::ClientMinutes,
+        Self::Samples,
+        Self::Clients,
+        Self::Minutes,
+        Self::Hours,
+        Self::Days,
+    ];
 
     pub fn days(self, retention: &Retention) -> u16 {
         match self {
             Self::Windows | Self::ClientMinutes => retention.window_days,
+            Self::Samples => SAMPLE_DAYS,
             Self::Clients => retention.client_days,
             Self::Minutes => retention.minute_days,
             Self::Hours => retention.hour_days,
@@ -102,14 +114,15 @@ impl Detail {
 
     /// What losing it leaves of the rollups. Windows are not in those.
     fn leaves(self) -> Option<Finest> {
-        let all = Finest { clients: MINUTE_LEVEL, totals: MINUTE_LEVEL };
+        let all = Finest { clients: MINUTE_LEVEL, samples: MINUTE_LEVEL, totals: MINUTE_LEVEL };
         match self {
             Self::Windows => None,
-            Self::ClientMinutes => Some(Finest { clients: HOUR_LEVEL, ..all }),
-            Self::Clients => Some(Finest { clients: NO_LEVEL, ..all }),
+            Self::ClientMinutes => Some(Finest { clients: HOUR_LEVEL, samples: HOUR_LEVEL, ..all }),
+            Self::Samples => Some(Finest { samples: NO_LEVEL, ..all }),
+            Self::Clients => Some(Finest { clients: NO_LEVEL, samples: NO_LEVEL, ..all }),
             Self::Minutes => Some(Finest { totals: HOUR_LEVEL, ..all }),
             Self::Hours => Some(Finest { totals: DAY_LEVEL, ..all }),
-            Self::Days => Some(Finest { clients: NO_LEVEL, totals: NO_LEVEL }),
+            Self::Days => Some(Finest { clients: NO_LEVEL, samples: NO_LEVEL, totals: NO_LEVEL }),
         }
     }
 
@@ -117,6 +130,7 @@ impl Detail {
         match self {
             Self::Windows => "the windows",
             Self::ClientMinutes => "the clients by minute",
+            Self::Samples => "the samples",
             Self::Clients => "the clients",
             Self::Minutes => "the minutes",
             Self::Hours => "the hours",
@@ -141,6 +155,9 @@ impl Traffic {
                 self.drop_detail(day, detail, unjudged_from).await?;
             }
         }
+        let sql = "UPDATE outbox SET samples = $1 WHERE queued_at < $2 AND length(samples) > 0";
+        let before = now - i64::from(SAMPLE_DAYS) * DAY_S;
+        sqlx::query(sql).bind(GONE).bind(before).execute(&self.database.writer).await?;
         let sql = "DELETE FROM rtt_samples WHERE stored_at < ?";
         sqlx::query(sql).bind(now - DAY_S - 2 * HOUR_S).execute(&self.database.writer).await?;
         let before = now - i64::from(retention.event_days) * DAY_S;
@@ -166,18 +183,21 @@ impl Traffic {
             return self.delete_in_steps(|| sqlx::query(sql).bind(from).bind(to)).await;
         };
         self.mark_aged(day, finest).await?;
-        let cubes = Cube::ALL
-            .map(|cube| (cube as u8, if cube.fields().client { finest.clients } else { finest.totals }));
         let mut deleted = false;
-        for (rollup, level) in
-            cubes.into_iter().chain([(TALLIES, finest.totals)]).filter(|&(_, level)| level > MINUTE_LEVEL)
-        {
+        for rollup in Rollup::all() {
+            let level = match rollup {
+                Rollup::Samples => finest.samples,
+                _ if rollup.names_clients() => finest.clients,
+                _ => finest.totals,
+            };
+            // The minutes of clients hold the rows of windows.
+            let minutes_to = unjudged_from.filter(|_| rollup == Rollup::Facts(Cube::Clients)).unwrap_or(to);
             let sql = "DELETE FROM segments WHERE id IN (SELECT id FROM segments
                        WHERE rollup = ?1 AND level IN (0, 1, 2, 3) AND level < ?2 AND start >= ?3 AND start < ?4
-                       AND pending = 0 LIMIT 500)";
-            deleted |= self
-                .delete_in_steps(|| sqlx::query(sql).bind(rollup).bind(level).bind(from).bind(to))
-                .await?;
+                       AND (level > 0 OR start < ?5) AND pending = 0 LIMIT 500)";
+            let delete =
+                || sqlx::query(sql).bind(rollup.number()).bind(level).bind(from).bind(to).bind(minutes_to);
+            deleted |= level > MINUTE_LEVEL && self.delete_in_steps(delete).await?;
         }
         if detail == Detail::Days {
             for sql in [
@@ -193,6 +213,10 @@ impl Traffic {
 
     /// Readers learn that a level is gone before it starts to go.
     async fn mark_aged(&self, day: &mut Day, finest: Finest) -> Result<()> {
+        if finest.samples == NO_LEVEL {
+            let sql = "UPDATE days SET samples_aged = 1 WHERE start = $1 AND samples_aged = 0";
+            sqlx::query(sql).bind(day.start).execute(&self.database.writer).await?;
+        }
         let mut aged = Day {
             finest_level: day.finest_level.max(finest.totals),
             finest_client_level: day.finest_client_level.max(finest.clients.min(HOUR_LEVEL)),

@@ -3,24 +3,25 @@
 //! Whatever is `pending` is missing from the levels above it, and readers add it in. So a late window
 //! is counted at once, and nothing is ever rebuilt from detail that may have aged out.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::TryStreamExt;
 use sqlx::{Row, SqliteConnection};
 
-use super::block::Tallies;
-use super::cube::{Cube, DAY_LEVEL, LEVELS_S, MINUTE_LEVEL, SLICE_STEP, TALLIES};
+use super::Traffic;
+use super::block::Read;
+use super::cube::{Cube, DAY_LEVEL, LEVELS_S, MINUTE_LEVEL, SLICE_STEP};
 use super::damage::Table;
+use super::gathering::{Gathered, Gathering};
+use super::kind::{Rollup, SAMPLES};
+use super::lodging::lodge;
+use super::parts::GONE;
 use super::segment::{Segment, Slot, Sum};
-use super::{EncodedPart, Traffic};
 use crate::Result;
 use crate::blocking::compute;
 use crate::database::id_list;
-use crate::model::{FactSet, Family, Part};
 use crate::time::{MINUTE_S, floor};
 
-/// The facts that one transaction takes from parts. It bounds the memory used.
-const BATCH_ROWS: i64 = 250_000;
 const BATCH_PARTS: i64 = 500;
 /// A segment smaller than this takes in later facts. A larger one gets a neighbour and is not rewritten.
 const SMALL_SEGMENT_ROWS: i64 = 1_000;
@@ -39,7 +40,9 @@ impl Traffic {
                 sqlx::query_scalar("SELECT max(id) FROM parts").fetch_one(&traffic.database.readers).await?;
             while traffic.roll_parts(newest.unwrap_or(0)).await? {}
             for level in MINUTE_LEVEL..DAY_LEVEL {
-                traffic.roll_level(level, now).await?;
+                for rollup in Rollup::all() {
+                    traffic.roll_level(rollup, level, now).await?;
+                }
             }
             Ok(())
         })
@@ -48,105 +51,119 @@ impl Traffic {
 
     /// Takes one batch of the oldest pending minute, and tells whether there was one.
     async fn roll_parts(&self, newest_id: i64) -> Result<bool> {
-        let sql = "SELECT id, start, row_count FROM parts INDEXED BY pending_parts
-                   WHERE pending = 1 AND id <= ? ORDER BY start LIMIT ?";
-        let pending: Vec<(i64, i64, i64)> =
+        let sql = "SELECT id, start FROM parts INDEXED BY pending_parts
+                   WHERE pending = 1 AND id <= ? ORDER BY start, id LIMIT ?";
+        let pending: Vec<(i64, i64)> =
             sqlx::query_as(sql).bind(newest_id).bind(BATCH_PARTS).fetch_all(&self.database.readers).await?;
-        let Some(start) = pending.first().map(|&(_, start, _)| floor(start, MINUTE_S)) else {
+        let Some(start) = pending.first().map(|&(_, start)| floor(start, MINUTE_S)) else {
             return Ok(false);
         };
-        let (mut ids, mut rows) = (Vec::new(), 0);
-        for (id, part_start, row_count) in pending {
-            if part_start >= start + MINUTE_S || rows >= BATCH_ROWS {
-                break;
-            }
-            ids.push(id);
-            rows += row_count;
+        let ids = pending.into_iter().take_while(|&(_, own)| own < start + MINUTE_S).map(|(id, _)| id);
+        let (sums, parts) = self.gather(start, ids.collect()).await?;
+        let with_rows = || parts.iter().filter(|(_, part)| part.rows > 0);
+        let mut servers = BTreeSet::new();
+        let repeated =
+            Vec::from_iter(with_rows().map(|(_, part)| part.server).filter(|&id| !servers.insert(id)));
+        let mut shared = self.make_way(start, &servers).await?;
+        shared.extend(repeated);
+        let is_unfolded = sums.iter().all(|(_, sum)| sum.has_room_for(0));
+        let lodged = with_rows()
+            .filter(|(_, part)| is_unfolded && part.has_distinct_keys && !shared.contains(&part.server));
+        let lodged = Vec::from_iter(lodged.map(|&(id, _)| id));
+        let mut segments = Vec::new();
+        for (slot, sum) in sums {
+            segments.extend(self.segments(slot, sum).await?);
         }
-        let mut parts = Vec::new();
-        for &id in &ids {
-            match self.part(id).await?.as_ref().map(EncodedPart::decode_counts).transpose() {
-                Ok(part) => parts.extend(part),
-                Err(_) => self.set_aside_block(Table::Parts, id).await?,
-            }
-        }
-        let segments = self.minute_segments(start, &parts).await?;
 
-        let mut transaction = self.database.write().await?;
+        let (mut transaction, mut of_clients) = (self.database.write().await?, Vec::new());
         for segment in &segments {
-            insert(&mut transaction, segment).await?;
+            let id = insert(&mut transaction, segment).await?;
+            of_clients.extend((segment.slot.rollup == Cube::Clients as u8).then_some(id));
         }
-        let sql = "UPDATE parts SET pending = 0 WHERE id IN (SELECT value FROM json_each(?))";
-        sqlx::query(sql).bind(id_list(&ids)).execute(&mut *transaction).await?;
+        lodge(&mut transaction, &lodged, &of_clients).await?;
+        let sql = "UPDATE parts SET pending = 0, samples = CASE WHEN samples IS NOT NULL THEN $1 END
+                   WHERE id IN (SELECT value FROM json_each($2)) AND pending = 1";
+        let ids = id_list(&Vec::from_iter(parts.iter().map(|&(id, _)| id)));
+        sqlx::query(sql).bind(GONE).bind(ids).execute(&mut *transaction).await?;
         transaction.commit().await?;
+        self.thin_samples(MINUTE_LEVEL, start).await?;
         Ok(true)
     }
 
-    async fn minute_segments(&self, start: i64, parts: &[Part]) -> Result<Vec<Segment>> {
-        let mut tallies = Family::ALL.map(|_| Tallies::default());
-        for Part { summary, .. } in parts {
-            for (family, tallies) in Family::ALL.into_iter().zip(&mut tallies) {
-                summary.for_each_tally(family, |tally| tallies.add(tally));
-                tallies.bound_if_large(family);
+    /// Adds up as many of these parts as make a batch, and tells which. What is damaged is set aside.
+    async fn gather(&self, start: i64, ids: Vec<i64>) -> Result<(Vec<(Slot, Sum)>, Vec<(i64, Gathered)>)> {
+        let (mut gathering, mut parts, snapshot) = (Gathering::new(), Vec::new(), self.snapshot().await?);
+        for id in ids {
+            let Some(stored) = snapshot.part(id).await? else { continue };
+            let Ok(part) = gathering.add(&stored.part, &stored.answers) else {
+                self.set_aside_block(Table::Parts, id).await?;
+                continue;
+            };
+            for &table in &part.damaged {
+                self.set_aside_block(table, id).await?;
+            }
+            parts.push((id, part));
+            if gathering.is_full() {
+                break;
             }
         }
-        let mut segments = Vec::new();
-        for (family, tallies) in
-            Family::ALL.into_iter().zip(tallies).filter(|(_, tallies)| !tallies.is_empty())
-        {
-            let slot = Slot { rollup: TALLIES, level: MINUTE_LEVEL, start, shard: family as u16 };
-            segments.extend(self.segments(slot, Sum::Tallies(family, tallies)).await?);
-        }
-        for cube in Cube::ALL {
-            let fields = cube.fields();
-            let mut shards: Vec<_> = (0..cube.shards()).map(|_| FactSet::default()).collect();
-            for fact in parts.iter().flat_map(|part| &part.facts) {
-                shards[usize::from(cube.shard(&fact.key))].add(fields.project(&fact.key), &fact.sums);
-            }
-            for (shard, set) in (0..).zip(shards).filter(|(_, set)| !set.is_empty()) {
-                let slot = Slot { rollup: cube as u8, level: MINUTE_LEVEL, start, shard };
-                segments.extend(self.segments(slot, Sum::Facts(cube, set)).await?);
-            }
-        }
-        Ok(segments)
+        Ok((gathering.into_sums(start), parts))
     }
 
     /// Adds the pending segments of one level to each bucket of the next that has ended.
-    async fn roll_level(&self, level: u8, now: i64) -> Result<()> {
-        let parent_s = LEVELS_S[usize::from(level) + 1];
-        for rollup in [TALLIES].into_iter().chain(Cube::ALL.map(|cube| cube as u8)) {
-            let sql = "SELECT id, start, shard FROM segments INDEXED BY pending_segments
-                       WHERE pending = 1 AND rollup = ? AND level = ? AND start < ?";
-            let ended = floor(now - GRACE_S, parent_s);
-            let pending: Vec<(i64, i64, u16)> = sqlx::query_as(sql)
-                .bind(rollup)
-                .bind(level)
-                .bind(ended)
-                .fetch_all(&self.database.readers)
-                .await?;
-            let mut children = BTreeMap::<Slot, Vec<i64>>::new();
-            for (id, start, shard) in pending {
-                let parent = Slot {
-                    rollup,
-                    level: level + 1,
-                    start: floor(start, parent_s),
-                    shard: shard % SLICE_STEP,
-                };
-                children.entry(parent).or_default().push(id);
+    async fn roll_level(&self, rollup: Rollup, level: u8, now: i64) -> Result<()> {
+        let (number, above) = (rollup.number(), rollup.level_above(level));
+        let parent_s = LEVELS_S[usize::from(above)];
+        let sql = "SELECT id, start, shard FROM segments INDEXED BY pending_segments
+                   WHERE pending = 1 AND rollup = ? AND level = ? AND start < ?";
+        let query = sqlx::query_as(sql).bind(number).bind(level).bind(floor(now - GRACE_S, parent_s));
+        let pending: Vec<(i64, i64, u16)> = query.fetch_all(&self.database.readers).await?;
+        let (mut children, mut touched) = (BTreeMap::<Slot, Vec<i64>>::new(), BTreeSet::new());
+        for (id, start, shard) in pending {
+            let parent = Slot {
+                rollup: number,
+                level: above,
+                start: floor(start, parent_s),
+                shard: shard % SLICE_STEP,
+            };
+            children.entry(parent).or_default().push(id);
+            if rollup == Rollup::Samples {
+                touched.extend([(level, start), (above, parent.start)]);
             }
-            let mut ready = Vec::new();
-            let mut ready_bytes = 0;
-            for (slot, mut ids) in children {
-                let sum = self.add_up(slot, &mut ids).await?;
-                let segments = self.segments(slot, sum).await?;
-                ready_bytes += segments.iter().map(|segment| segment.data.len()).sum::<usize>();
-                ready.push((segments, ids));
-                if ready_bytes > 8 << 20 {
-                    self.commit_parents(&std::mem::take(&mut ready)).await?;
-                    ready_bytes = 0;
-                }
+        }
+        let (mut ready, mut ready_bytes) = (Vec::new(), 0);
+        for (slot, mut ids) in children {
+            let sum = self.add_up(slot, &mut ids).await?;
+            let segments = self.segments(slot, sum).await?;
+            ready_bytes += segments.iter().map(|segment| segment.data.len()).sum::<usize>();
+            ready.push((segments, ids));
+            if ready_bytes > 8 << 20 {
+                self.commit_parents(&std::mem::take(&mut ready)).await?;
+                ready_bytes = 0;
             }
-            self.commit_parents(&ready).await?;
+        }
+        self.commit_parents(&ready).await?;
+        for (level, start) in touched {
+            self.thin_samples(level, start).await?;
+        }
+        Ok(())
+    }
+
+    /// Joins a bucket's segments of samples, so that its cap holds however many batches they came in. Those
+    /// that have reached the next level stay apart from those that have not.
+    async fn thin_samples(&self, level: u8, start: i64) -> Result<()> {
+        let slot = Slot { rollup: SAMPLES, level, start, shard: 0 };
+        let sql = "SELECT id, pending FROM segments WHERE rollup = $1 AND level = $2 AND start = $3 ORDER BY pending";
+        let query = sqlx::query_as(sql).bind(SAMPLES).bind(level).bind(start);
+        let segments: Vec<(i64, bool)> = query.fetch_all(&self.database.readers).await?;
+        for alike in segments.chunk_by(|one, next| one.1 == next.1).filter(|alike| alike.len() > 1) {
+            let mut ids = Vec::from_iter(alike.iter().map(|&(id, _)| id));
+            let joined = self.add_up(slot, &mut ids).await?.finish(slot).remove(0);
+            let mut transaction = self.database.write().await?;
+            let sql = "DELETE FROM segments WHERE id IN (SELECT value FROM json_each(?))";
+            sqlx::query(sql).bind(id_list(&ids)).execute(&mut *transaction).await?;
+            insert(&mut transaction, &Segment { is_pending: alike[0].1, ..joined }).await?;
+            transaction.commit().await?;
         }
         Ok(())
     }
@@ -166,50 +183,59 @@ impl Traffic {
         Ok(transaction.commit().await?)
     }
 
-    /// Damaged segments are set aside and taken out of `ids`, since their ids may be given out again.
     async fn add_up(&self, slot: Slot, ids: &mut Vec<i64>) -> Result<Sum> {
-        let (mut sum, mut damaged) = (Sum::empty(slot)?, Vec::new());
-        let sql = "SELECT id, data FROM segments WHERE id IN (SELECT value FROM json_each(?))";
+        let mut sum = Sum::empty(slot)?;
+        self.add_to(&mut sum, ids).await?;
+        Ok(sum)
+    }
+
+    /// Damaged segments are set aside and taken out of `ids`, since their ids may be given out again.
+    async fn add_to(&self, sum: &mut Sum, ids: &mut Vec<i64>) -> Result<()> {
+        let mut damaged = Vec::new();
+        let sql = "SELECT id, data, answers FROM segments WHERE id IN (SELECT value FROM json_each(?))";
         let mut rows = sqlx::query(sql).bind(id_list(ids)).fetch(&self.database.readers);
         while let Some(row) = rows.try_next().await? {
-            if sum.add_block(row.try_get(1)?).is_err() {
-                damaged.push(row.try_get(0)?);
+            match sum.add_block(row.try_get(1)?, row.try_get(2)?) {
+                Ok(Read::All) => {}
+                Ok(Read::OnlyFacts) => damaged.push((Table::SegmentAnswers, row.try_get(0)?)),
+                Err(_) => damaged.push((Table::Segments, row.try_get(0)?)),
             }
         }
         drop(rows);
-        ids.retain(|id| !damaged.contains(id));
-        for id in damaged {
-            self.set_aside_block(Table::Segments, id).await?;
+        ids.retain(|&id| !damaged.contains(&(Table::Segments, id)));
+        for (table, id) in damaged {
+            self.set_aside_block(table, id).await?;
         }
-        Ok(sum)
+        Ok(())
     }
 
     /// The segments that a sum is stored as. They take in a small one that is in the slot already.
     async fn segments(&self, slot: Slot, mut sum: Sum) -> Result<Vec<Segment>> {
-        let sql = "SELECT id, data FROM segments WHERE rollup = ? AND level = ? AND start = ? AND shard = ?
+        let sql = "SELECT id FROM segments WHERE rollup = ? AND level = ? AND start = ? AND shard = ?
                    AND row_count < ? AND pending = ? LIMIT 1";
-        let query = sqlx::query_as(sql).bind(slot.rollup).bind(slot.level).bind(slot.start).bind(slot.shard);
+        let query =
+            sqlx::query_scalar(sql).bind(slot.rollup).bind(slot.level).bind(slot.start).bind(slot.shard);
         let query = query.bind(SMALL_SEGMENT_ROWS).bind(slot.is_pending());
-        let small: Option<(i64, Vec<u8>)> = query.fetch_optional(&self.database.readers).await?;
-        let mut replaces = None;
-        if let Some((id, block)) = small {
-            match sum.add_block(&block) {
-                Ok(()) => replaces = Some(id),
-                Err(_) => self.set_aside_block(Table::Segments, id).await?,
-            }
+        let mut small: Vec<i64> = query.fetch_all(&self.database.readers).await?;
+        // Its rows may be all that is left of a part, so they must not fold.
+        small.retain(|_| sum.has_room_for(SMALL_SEGMENT_ROWS as usize));
+        if !small.is_empty() {
+            self.add_to(&mut sum, &mut small).await?;
         }
         let mut segments = sum.finish(slot);
-        segments[0].replaces = replaces;
+        segments[0].replaces = small.pop();
         Ok(segments)
     }
 }
 
-async fn insert(connection: &mut SqliteConnection, segment: &Segment) -> Result<()> {
-    let Segment { slot, row_count, data, replaces } = segment;
-    let sql = "INSERT OR REPLACE INTO segments (id, rollup, level, start, shard, pending, row_count, data)
-               VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
+/// Gives its id.
+async fn insert(connection: &mut SqliteConnection, segment: &Segment) -> Result<i64> {
+    let Segment { slot, is_pending, row_count, data, answers, replaces } = segment;
+    let sql =
+        "INSERT OR REPLACE INTO segments (id, rollup, level, start, shard, pending, row_count, data, answers)
+               VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
     let query =
         sqlx::query(sql).bind(replaces).bind(slot.rollup).bind(slot.level).bind(slot.start).bind(slot.shard);
-    query.bind(slot.is_pending()).bind(*row_count as i64).bind(data).execute(connection).await?;
-    Ok(())
+    let query = query.bind(is_pending).bind(*row_count as i64).bind(data).bind(answers);
+    Ok(query.execute(connection).await?.last_insert_rowid())
 }

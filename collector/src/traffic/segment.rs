@@ -2,10 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use super::block::{Tallies, encode_facts, for_each_fact, for_each_tally};
-use super::cube::{Cube, DAY_LEVEL, SLICE_STEP, TALLIES};
+use super::block::{
+    FactBlocks, Read, Tallies, encode_answered, encode_samples, encode_zones, for_each_sample,
+    for_each_tally, for_each_zone,
+};
+use super::cube::{Cube, SLICE_STEP};
+use super::kind::{MAX_SAMPLES, MAX_ZONE_BYTES, Rollup};
 use crate::database::envelope::DamagedBlock;
-use crate::model::{Fact, FactSet, Family};
+use crate::model::{AnsweredFact, AnsweredSums, Family, KeyedSet, SampleSet, ZoneSet, sort_facts};
 
 /// The rows that may gather before a growing sum is folded.
 const MAX_GATHERED_ROWS: usize = 400_000;
@@ -22,83 +26,109 @@ pub(super) struct Slot {
 }
 
 impl Slot {
-    fn cube(self) -> Option<Cube> {
-        Cube::ALL.into_iter().find(|&cube| cube as u8 == self.rollup)
-    }
-
     /// Whether there is a level above, which its new segments wait for.
     pub fn is_pending(self) -> bool {
-        self.level < self.cube().map_or(DAY_LEVEL, Cube::top_level)
+        Rollup::numbered(self.rollup.into()).is_some_and(|rollup| self.level < rollup.top_level())
     }
 }
 
 pub(super) struct Segment {
     pub slot: Slot,
+    pub is_pending: bool,
     pub row_count: usize,
     pub data: Vec<u8>,
+    pub answers: Option<Vec<u8>>,
     pub replaces: Option<i64>,
 }
 
 pub(super) enum Sum {
-    Facts(Cube, FactSet),
+    Facts(Cube, KeyedSet<AnsweredSums>),
     Tallies(Family, Tallies),
+    Zones(ZoneSet),
+    Samples(SampleSet),
 }
 
 impl Sum {
     pub fn empty(slot: Slot) -> Result<Self, DamagedBlock> {
-        let family = Family::ALL.get(usize::from(slot.shard)).filter(|_| slot.rollup == TALLIES);
-        match (slot.cube(), family) {
-            (Some(cube), _) => Ok(Self::Facts(cube, FactSet::default())),
-            (None, Some(&family)) => Ok(Self::Tallies(family, Tallies::default())),
-            (None, None) => Err(DamagedBlock),
-        }
+        Ok(match Rollup::numbered(slot.rollup.into()).ok_or(DamagedBlock)? {
+            Rollup::Facts(cube) => Self::Facts(cube, KeyedSet::default()),
+            Rollup::Tallies => Self::Tallies(
+                *Family::ALL.get(usize::from(slot.shard)).ok_or(DamagedBlock)?,
+                Tallies::default(),
+            ),
+            Rollup::Zones(_) => Self::Zones(ZoneSet::default()),
+            Rollup::Samples => {
+                Self::Samples(SampleSet::new(*MAX_SAMPLES.get(usize::from(slot.level)).ok_or(DamagedBlock)?))
+            }
+        })
     }
 
-    pub fn add_block(&mut self, block: &[u8]) -> Result<(), DamagedBlock> {
+    /// Whether it can take in this many more facts and fold none.
+    pub fn has_room_for(&self, rows: usize) -> bool {
+        !matches!(self, Self::Facts(Cube::Clients, set) if set.len() + rows > Cube::Clients.max_rows())
+    }
+
+    pub fn add_block(&mut self, data: &[u8], answers: Option<&[u8]>) -> Result<Read, DamagedBlock> {
         match self {
             Self::Facts(cube, set) => {
-                for_each_fact(block, |&key, sums| set.add(key, sums))?;
+                let read = FactBlocks { facts: data, answers }.for_each(|&key, sums| set.add(key, sums))?;
                 if set.len() > MAX_GATHERED_ROWS / 2 + cube.max_rows() {
                     let mut facts = std::mem::take(set).into_facts();
                     cube.bound(&mut facts);
                     *set = facts.into_iter().collect();
                 }
+                return Ok(read);
             }
             Self::Tallies(family, tallies) => {
-                for_each_tally(block, |tally| tallies.add(tally))?;
+                for_each_tally(data, |tally| tallies.add(tally))?;
                 tallies.bound_if_large(*family);
             }
+            Self::Zones(zones) => {
+                for_each_zone(data, |zone, place, sums| zones.add(zone, place, sums))?;
+                if zones.bytes() > 2 * MAX_ZONE_BYTES {
+                    zones.fold(MAX_ZONE_BYTES);
+                }
+            }
+            Self::Samples(samples) => for_each_sample(data, |sample| samples.add(sample.owned()))?,
         }
-        Ok(())
+        Ok(Read::All)
     }
 
     /// One segment, or one for each slice.
     pub fn finish(self, slot: Slot) -> Vec<Segment> {
-        let segment = |slice: u16, row_count, data| {
+        let segment = |slice: u16, row_count, (data, answers)| {
             let slot = Slot { shard: slot.shard + slice * SLICE_STEP, ..slot };
-            Segment { slot, row_count, data, replaces: None }
+            Segment { slot, is_pending: slot.is_pending(), row_count, data, answers, replaces: None }
         };
         match self {
             Self::Facts(cube, set) => {
                 let mut facts = set.into_facts();
                 cube.bound(&mut facts);
-                facts.sort_unstable_by_key(|fact| fact.key);
+                sort_facts(&mut facts);
                 if facts.len() < MIN_SLICED_ROWS || cube.sliced_from().is_none_or(|level| slot.level < level)
                 {
-                    return vec![segment(0, facts.len(), encode_facts(&facts))];
+                    return vec![segment(0, facts.len(), encode_answered(&facts))];
                 }
-                let mut slices = BTreeMap::<u16, Vec<Fact>>::new();
+                let mut slices = BTreeMap::<u16, Vec<AnsweredFact>>::new();
                 facts
                     .into_iter()
                     .for_each(|fact| slices.entry(cube.slice(&fact.key)).or_default().push(fact));
                 slices
                     .into_iter()
-                    .map(|(slice, facts)| segment(slice, facts.len(), encode_facts(&facts)))
+                    .map(|(slice, facts)| segment(slice, facts.len(), encode_answered(&facts)))
                     .collect()
             }
             Self::Tallies(family, mut tallies) => {
                 tallies.bound(family);
-                vec![segment(0, tallies.len(), tallies.encode())]
+                vec![segment(0, tallies.len(), (tallies.encode(), None))]
+            }
+            Self::Zones(mut zones) => {
+                zones.fold(MAX_ZONE_BYTES);
+                vec![segment(0, zones.row_count(), (encode_zones(&zones), None))]
+            }
+            Self::Samples(samples) => {
+                let samples = samples.finish();
+                vec![segment(0, samples.len(), (encode_samples(&samples), None))]
             }
         }
     }

@@ -5,11 +5,11 @@ use std::thread;
 
 use tokio::runtime::Handle;
 
-use super::block::{CoarseFacts, MergedFacts};
+use super::block::{CoarseFacts, FactBlocks, MergedFacts, Read};
 use super::damage::{Hole, Table};
 use super::snapshot::Snapshot;
 use crate::database::envelope::DamagedBlock;
-use crate::model::{Fact, Key};
+use crate::model::{Additive, Key, Keyed};
 use crate::{Result, held};
 
 /// The rest of a larger machine is left to collection and to other readers.
@@ -29,7 +29,7 @@ pub(super) struct BlockRef {
     pub row_count: i64,
 }
 
-fn row_count(blocks: &[BlockRef]) -> i64 {
+pub(super) fn row_count(blocks: &[BlockRef]) -> i64 {
     blocks.iter().map(|block| block.row_count).sum()
 }
 
@@ -45,12 +45,12 @@ pub(super) trait Sieve: Sync {
 }
 
 /// The sums that a worker has not handed on yet.
-enum Held {
-    Merged(MergedFacts),
-    Coarse(CoarseFacts),
+enum Held<S> {
+    Merged(MergedFacts<S>),
+    Coarse(CoarseFacts<S>),
 }
 
-impl Held {
+impl<S: Additive> Held<S> {
     fn new(sieve: &impl Sieve) -> Self {
         if sieve.is_coarse() {
             Self::Coarse(CoarseFacts::default())
@@ -59,14 +59,14 @@ impl Held {
         }
     }
 
-    fn add_block(&mut self, block: &[u8], sieve: &impl Sieve) -> Result<(), DamagedBlock> {
+    fn add_block(&mut self, block: FactBlocks<'_>, sieve: &impl Sieve) -> Result<Read, DamagedBlock> {
         match self {
             Self::Merged(sums) => sums.add_block(block, |key| sieve.keep(key)),
             Self::Coarse(sums) => sums.add_block(block, |key| sieve.keep(key)),
         }
     }
 
-    fn facts(&self) -> &[Fact] {
+    fn facts(&self) -> &[Keyed<S>] {
         match self {
             Self::Merged(sums) => sums.facts(),
             Self::Coarse(sums) => sums.facts(),
@@ -84,12 +84,12 @@ impl Held {
 /// Gives `take` the facts of these blocks that pass the sieve, with their time, in no order. A key may
 /// come more than once. Gives the holes that damaged blocks leave.
 /// It blocks, so it belongs inside [`compute`](crate::blocking::compute).
-pub(super) fn sift(
+pub(super) fn sift<S: Additive>(
     snapshot: &Snapshot,
     table: Table,
     mut blocks: Vec<BlockRef>,
     sieve: &impl Sieve,
-    take: impl FnMut(i64, &[Fact]) -> Result<()> + Send,
+    take: impl FnMut(i64, &[Keyed<S>]) -> Result<()> + Send,
 ) -> Result<Vec<Hole>> {
     blocks.sort_unstable_by_key(|block| (block.shard, block.start));
     let jobs = jobs(&blocks);
@@ -98,7 +98,7 @@ pub(super) fn sift(
     let source = || held(source.lock());
     let fetch = || {
         let ids = source().pop()?;
-        Some(runtime.block_on(snapshot.blocks(table, &ids)))
+        Some(runtime.block_on(snapshot.blocks(table, &ids, S::HAS_ANSWERS)))
     };
     let work = || {
         let (mut sums, mut holes) = (Held::new(sieve), Vec::new());
@@ -108,8 +108,12 @@ pub(super) fn sift(
                 if sieve.is_abandoned() {
                     return Err(anyhow::anyhow!("nobody waits for the answer").into());
                 }
-                if sums.add_block(&block.data, sieve).is_err() {
-                    holes.push(snapshot.pass_over(table, &block));
+                match sums
+                    .add_block(FactBlocks { facts: &block.data, answers: block.answers.as_deref() }, sieve)
+                {
+                    Ok(Read::All) => {}
+                    Ok(Read::OnlyFacts) => snapshot.doubt_answers(table, &block),
+                    Err(_) => holes.push(snapshot.pass_over(table, &block)),
                 }
                 let time = sieve.time(block.start);
                 // Parts are not sorted, so nothing is gained by holding them.

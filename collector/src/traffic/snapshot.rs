@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use sqlx::sqlite::SqliteRow;
 use sqlx::{FromRow, Sqlite, Transaction};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 
 use super::Traffic;
 use super::block::for_each_tally;
@@ -49,6 +49,16 @@ pub(super) struct Block {
     pub start: i64,
     level: i64,
     pub data: Vec<u8>,
+    #[sqlx(default)]
+    pub answers: Option<Vec<u8>>,
+}
+
+#[derive(FromRow)]
+struct SummaryBlock {
+    #[sqlx(flatten)]
+    block: Block,
+    has_zones: bool,
+    has_samples: bool,
 }
 
 /// The segments of one level, and those below it that have not reached it.
@@ -89,7 +99,24 @@ impl Traffic {
     }
 }
 
+/// The query for blocks by their ids.
+macro_rules! blocks {
+    ($columns:literal, $table:literal) => {
+        concat!(
+            "SELECT id, start, ",
+            $columns,
+            " FROM ",
+            $table,
+            " WHERE id IN (SELECT value FROM json_each(?))"
+        )
+    };
+}
+
 impl Snapshot {
+    pub async fn connection(&self) -> MutexGuard<'_, Transaction<'static, Sqlite>> {
+        self.transaction.lock().await
+    }
+
     pub async fn days(&self) -> Result<Vec<Day>> {
         Ok(sqlx::query_as("SELECT * FROM days ORDER BY start")
             .fetch_all(&mut **self.transaction.lock().await)
@@ -142,13 +169,19 @@ impl Snapshot {
         Ok(parts)
     }
 
-    /// The facts or tallies in these rows, oldest first.
-    pub async fn blocks(&self, table: Table, ids: &[i64]) -> Result<Vec<Block>> {
-        let sql = match table {
-            Table::Parts => {
-                "SELECT id, start, 0 AS level, facts AS data FROM parts WHERE id IN (SELECT value FROM json_each(?))"
+    /// The blocks in these rows, oldest first. Those of the six figures are read only `with_answers`.
+    pub async fn blocks(&self, table: Table, ids: &[i64], with_answers: bool) -> Result<Vec<Block>> {
+        let sql = match (table, with_answers) {
+            (Table::Parts, false) => blocks!("0 AS level, facts AS data", "parts"),
+            (Table::Parts, true) => blocks!("0 AS level, facts AS data, answers", "parts"),
+            (Table::PartZones, _) => {
+                concat!(blocks!("0 AS level, zones AS data", "parts"), " AND length(zones) > 0")
             }
-            _ => "SELECT id, start, level, data FROM segments WHERE id IN (SELECT value FROM json_each(?))",
+            (Table::PartSamples, _) => {
+                concat!(blocks!("0 AS level, samples AS data", "parts"), " AND length(samples) > 0")
+            }
+            (_, false) => blocks!("level, data", "segments"),
+            (_, true) => blocks!("level, data, answers", "segments"),
         };
         let query = sqlx::query_as(sql).bind(id_list(ids));
         let mut blocks: Vec<Block> = query.fetch_all(&mut **self.transaction.lock().await).await?;
@@ -178,6 +211,12 @@ impl Snapshot {
         hole
     }
 
+    /// The same for the six figures beside a block. They leave no hole, since they are read as unknown.
+    pub fn doubt_answers(&self, table: Table, block: &Block) {
+        let table = if table == Table::Parts { Table::PartAnswers } else { Table::SegmentAnswers };
+        self.suspects.add(table, block.id, None);
+    }
+
     /// Visits every tally of a family in these adjoining spans, with the start of its bucket. Gives the
     /// note on what was damaged, if anything was.
     pub async fn scan_tallies(
@@ -191,20 +230,28 @@ impl Snapshot {
         let wanted = Wanted { shards: 1 << family as u8, ..Wanted::all(TALLIES) };
         let ids = Vec::from_iter(self.segments(wanted, spans).await?.iter().map(|segment| segment.id));
         for ids in ids.chunks(TALLY_BLOCKS) {
-            for block in self.blocks(Table::Segments, ids).await? {
+            for block in self.blocks(Table::Segments, ids, false).await? {
                 if for_each_tally(&block.data, |tally| visit(block.start, tally)).is_err() {
                     holes.push(self.pass_over(Table::Segments, &block));
                 }
             }
         }
         let mut transaction = self.transaction.lock().await;
-        let sql = "SELECT id, start, 0 AS level, summary AS data FROM parts INDEXED BY pending_parts
-                   WHERE pending = 1 AND start >= ? AND start < ?";
+        let sql = "SELECT id, start, 0 AS level, summary AS data,
+                          coalesce(length(zones), 0) > 0 AS has_zones, coalesce(length(samples), 0) > 0 AS has_samples
+                   FROM parts INDEXED BY pending_parts WHERE pending = 1 AND start >= ? AND start < ?";
         let mut parts =
-            sqlx::query_as::<_, Block>(sql).bind(first.from).bind(last.to).fetch(&mut **transaction);
-        while let Some(block) = parts.try_next().await? {
+            sqlx::query_as::<_, SummaryBlock>(sql).bind(first.from).bind(last.to).fetch(&mut **transaction);
+        while let Some(SummaryBlock { block, has_zones, has_samples }) = parts.try_next().await? {
             match BlockKind::Summary.decode::<Summary>(&block.data) {
-                Ok(summary) => summary.for_each_tally(family, |tally| visit(summary.start, tally)),
+                Ok(summary) => {
+                    summary.for_each_tally(family, |tally| visit(summary.start, tally));
+                    if family == Family::Health {
+                        summary
+                            .coverage(has_zones, has_samples)
+                            .for_each(|tally| visit(summary.start, tally));
+                    }
+                }
                 Err(_) => holes.push(self.pass_over(Table::Parts, &block)),
             }
         }

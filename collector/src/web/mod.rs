@@ -158,7 +158,8 @@ impl FromRef<App> for Arc<Collector> {
     }
 }
 
-pub(crate) fn router(collector: Arc<Collector>, site: Site) -> Router {
+#[doc(hidden)]
+pub fn router(collector: Arc<Collector>, site: Site) -> Router {
     let session_s = i64::from(collector.settings.web.session_hours) * HOUR_S;
     let app = App {
         gate: Arc::new(Gate::new(collector.store.clone(), site.administrator_tokens.clone(), session_s)),

@@ -9,12 +9,14 @@ use catchment_collector::query::{self, Answer, Question, TrafficRow};
 use catchment_collector::settings::Settings;
 use catchment_collector::store::fleet::{Kind, Location, LocationLink, LocationSecrets};
 use catchment_collector::time;
-use catchment_collector::web::Site;
+use catchment_collector::web::{self, Site};
 use catchment_protocol::page::{BootId, Page, ProbeState, ServerPage};
-use catchment_protocol::window::{Counts, Row, Rtt, Window};
+use catchment_protocol::window::{AnsweredWindow, Counts, Row, Rtt, Window};
 use tempfile::TempDir;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
+
+pub use crate::exchanges::{answered, exchange};
 
 /// 2026-01-01T00:00:00Z.
 pub const MIDNIGHT: i64 = 1_767_225_600;
@@ -58,7 +60,10 @@ impl WindowBuilder {
 
 /// A page from one probe.
 pub fn page(server: &str, boot_id: BootId, windows: Vec<Window>) -> Page {
-    let newest_sequence = windows.last().map_or(0, |window| window.sequence);
+    page_of(server, boot_id, windows.last().map_or(0, |window| window.sequence), windows)
+}
+
+fn page_of<W>(server: &str, boot_id: BootId, newest_sequence: u64, windows: Vec<W>) -> Page<W> {
     let probe = ProbeState { boot_id, version: "test".into(), clock_ms: time::now() * 1000, newest_sequence };
     let servers = vec![ServerPage { name: server.into(), error: None, probe: Some(probe), windows }];
     Page { servers, cursor: format!("{boot_id}.{newest_sequence}"), more: false }
@@ -127,6 +132,10 @@ impl Fixture {
 
     /// Stores a window as that server's next.
     pub async fn store(&self, location: &str, server: &str, window: WindowBuilder) -> Taken {
+        self.store_answered(location, server, window.0.into()).await
+    }
+
+    pub async fn store_answered(&self, location: &str, server: &str, mut window: AnsweredWindow) -> Taken {
         let (boot_id, sequence) = {
             let mut probes = self.probes.lock().unwrap();
             let probe =
@@ -134,8 +143,10 @@ impl Fixture {
             probe.1 += 1;
             *probe
         };
-        let page = page(server, boot_id, vec![Window { sequence, ..window.0 }]);
-        self.collector.puller.intake().take(&self.location(location).await, page, time::now()).await.unwrap()
+        window.window.sequence = sequence;
+        let page = page_of(server, boot_id, sequence, vec![window]);
+        let intake = self.collector.puller.intake();
+        intake.take_answered(&self.location(location).await, page, time::now()).await.unwrap()
     }
 
     /// Asks with the parameters of `/api/v1/traffic`.
@@ -149,6 +160,15 @@ impl Fixture {
         let (url, stop) = (listener.url(), CancellationToken::new());
         let site = Site { administrator_tokens: vec![TOKEN.into()], ..Site::default() };
         Running { url, task: tokio::spawn(self.collector.clone().run(listener, site, stop.clone())), stop }
+    }
+
+    /// The same for its pages and API alone, so that nothing is rolled up or deleted behind a test's back.
+    pub fn serve(&self) -> Running {
+        let listener = Collector::bind(&self.collector.settings).unwrap();
+        let (url, stop) = (listener.url(), CancellationToken::new());
+        let site = Site { administrator_tokens: vec![TOKEN.into()], ..Site::default() };
+        let served = listener.serve_unread(web::router(self.collector.clone(), site), stop.clone());
+        Running { url, task: tokio::spawn(async { Ok(served.await?) }), stop }
     }
 }
 

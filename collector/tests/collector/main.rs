@@ -2,6 +2,8 @@
 
 mod alerts;
 mod analysis;
+mod answers;
+mod exchanges;
 mod export;
 mod formats;
 mod harness;

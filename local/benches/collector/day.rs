@@ -1,6 +1,7 @@
 //! How quickly pages and groupings answer over a stored day of 30 servers, while collection goes on.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,24 @@ use crate::fleet::{Fleet, Shape};
 use crate::service::Service;
 use crate::traffic::{location_name, write_databases};
 
-const SHAPE: Shape = Shape { locations: 15, servers: 30, flooded: false };
+pub const SHAPE: Shape = Shape { locations: 15, servers: 30, flooded: false, answers: true };
+/// Questions about answers, as the API takes them.
+const OF_ANSWERS: [&str; 14] = [
+    "traffic?group_by=asn&sort=nxdomain",
+    "traffic?group_by=prefix&sort=response_bytes&client=0.0.32.0/24",
+    "zones?group_by=zone",
+    "zones?group_by=time",
+    "zones?group_by=time,rcode&step=10m",
+    "zones?group_by=zone,location,qtype",
+    "zones?group_by=time,location&zone=zone0&step=10m",
+    "breakdown?group_by=rcode,qtype",
+    "breakdown?group_by=domain",
+    "breakdown?group_by=name",
+    "breakdown?group_by=asn,domain&rcode=NXDOMAIN",
+    "breakdown?group_by=prefix&sort=response_bytes",
+    "breakdown?group_by=time&zone=zone3",
+    "samples?rcode=NXDOMAIN",
+];
 const REPEATS: usize = 5;
 /// Collection runs four times as fast as the clock, so that more of the requests meet it.
 const MINUTE_EVERY: Duration = Duration::from_secs(15);
@@ -24,9 +42,9 @@ fn sequence(start: i64) -> u64 {
     (start / MINUTE_S) as u64
 }
 
-/// Stores what is missing of the last day as a collector would have, and returns the end of the data.
-/// The folder is kept between runs, because this takes minutes.
-async fn fill(folder: &Path) -> anyhow::Result<i64> {
+/// Stores what is missing of some minutes as a collector would have, rolls up as of `then`, prints the sizes,
+/// and returns the end of the data.
+pub async fn fill(folder: &Path, shape: Shape, minutes: Range<i64>, then: i64) -> anyhow::Result<i64> {
     std::fs::create_dir_all(folder)?;
     write_databases(folder)?;
     let mut settings = Settings::default();
@@ -36,25 +54,25 @@ async fn fill(folder: &Path) -> anyhow::Result<i64> {
     let collector = Collector::open(settings).await?;
     let (store, link) = (&collector.store, LocationLink { kind: Kind::Stack, ..LocationLink::default() });
     let mut locations = Vec::new();
-    for location in 0..SHAPE.locations {
+    for location in 0..shape.locations {
         locations
             .push(store.put_location(&location_name(location), &link, &LocationSecrets::default()).await?);
     }
-    let now = time::floor(time::now(), MINUTE_S);
-    let first = store.extent().await?.map_or(0, |(_, end)| end).max(now - DAY_S);
-    for start in (first..now).step_by(MINUTE_S as usize) {
+    let first = store.extent().await?.map_or(0, |(_, end)| end).max(minutes.start);
+    for start in (first..minutes.end).step_by(MINUTE_S as usize) {
         for (number, location) in locations.iter().enumerate() {
-            for page in SHAPE.pages(number, start, sequence(start)) {
-                collector.puller.intake().take(location, page, start + MINUTE_S).await?;
+            for page in shape.pages(number, start, sequence(start)) {
+                collector.puller.intake().take_answered(location, page, start + MINUTE_S).await?;
             }
         }
         store.roll_up(start + MINUTE_S + 30).await?;
     }
-    let minutes = store.extent().await?.map_or(0, |(from, to)| (to - from) / MINUTE_S);
-    let gigabytes = store.used_bytes().await? as f64 / 1e9;
-    println!("\nThe store spans {minutes} minutes of 30 servers, and takes {gigabytes:.2} GB.");
+    store.roll_up(then).await?;
+    let stored_minutes = store.extent().await?.map_or(0, |(from, to)| (to - from) / MINUTE_S);
+    let used_bytes = store.used_bytes().await?;
     store.close().await;
-    Ok(now.max(first))
+    crate::disk::print(&folder.join("data"), shape, stored_minutes, used_bytes).await?;
+    Ok(minutes.end.max(first))
 }
 
 /// The local addresses that a page links to or loads.
@@ -73,8 +91,11 @@ fn page_and_filter(address: &str) -> Option<(&str, Option<&str>)> {
     let is_range = |pair: &&str| ["from=", "to=", "range="].iter().any(|name| pair.starts_with(name));
     let mut pairs = query.split('&').filter(|pair| !pair.is_empty() && !is_range(pair));
     let filter = pairs.next();
-    let is_filter = filter
-        .is_none_or(|pair| pair.split('=').next().is_some_and(|name| name.parse::<Dimension>().is_ok()));
+    let is_key = |name: &str| {
+        name.parse::<Dimension>().is_ok()
+            || ["zone", "domain", "name", "prefix", "qtype", "rcode"].contains(&name)
+    };
+    let is_filter = filter.is_none_or(|pair| pair.split('=').next().is_some_and(is_key));
     let is_page = !["/api/", "/assets/", "/sign-"].iter().any(|prefix| path.starts_with(prefix));
     (is_page && is_filter && pairs.next().is_none()).then_some((path, filter))
 }
@@ -99,6 +120,9 @@ async fn ask_everything(service: &Service, end: i64) -> anyhow::Result<()> {
         time_request(service, &format!("group_by={key}"), &format!("/api/v1/traffic?group_by={key}&{range}"))
             .await?;
     }
+    for question in OF_ANSWERS {
+        time_request(service, question, &format!("/api/v1/{question}&{range}")).await?;
+    }
     let (mut waiting, mut seen) = (VecDeque::from(["/".to_owned()]), BTreeSet::new());
     while let Some(address) = waiting.pop_front() {
         let Some((path, filter)) = page_and_filter(&address) else { continue };
@@ -119,8 +143,10 @@ async fn ask_everything(service: &Service, end: i64) -> anyhow::Result<()> {
 }
 
 pub async fn run() -> anyhow::Result<()> {
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("day");
-    let end = fill(&folder).await?;
+    // The folder is kept between runs, because filling it takes minutes.
+    let (folder, now) =
+        (Path::new(env!("CARGO_TARGET_TMPDIR")).join("day"), time::floor(time::now(), MINUTE_S));
+    let end = fill(&folder, SHAPE, now - DAY_S..now, now).await?;
     let fleet = Fleet::start(SHAPE, &folder)?;
     let service = Service::start(&folder, &fleet.description).await?;
     service.wait_until_idle().await?;

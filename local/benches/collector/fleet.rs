@@ -10,9 +10,10 @@ use axum::http::header::CONTENT_ENCODING;
 use catchment_protocol::listen::{Limits, Listener};
 use catchment_protocol::page::{BootId, DEFAULT_MAX_ROWS, Page, ProbeState, ServerPage};
 use catchment_protocol::settings::Tls;
-use catchment_protocol::window::Window;
+use catchment_protocol::window::{AnsweredWindow, Window};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use crate::answers::answered;
 use crate::traffic::{self, location_name, server_name};
 
 #[derive(Debug, Clone, Copy)]
@@ -20,6 +21,8 @@ pub struct Shape {
     pub locations: usize,
     pub servers: usize,
     pub flooded: bool,
+    /// Whether its probes count answers.
+    pub answers: bool,
 }
 
 impl Shape {
@@ -28,7 +31,11 @@ impl Shape {
     }
 
     /// A location's page with the windows that `window` gives its servers.
-    fn page(self, location: usize, mut window: impl FnMut(usize) -> Option<Window>) -> Page {
+    fn page(
+        self,
+        location: usize,
+        mut window: impl FnMut(usize) -> Option<AnsweredWindow>,
+    ) -> Page<AnsweredWindow> {
         let clock_ms = catchment_collector::time::now() * 1000;
         let servers = self.servers_of(location).map(|server| {
             let boot_id = BootId((server as u128 + 1).to_be_bytes());
@@ -45,7 +52,12 @@ impl Shape {
     }
 
     /// A location's minute, cut into pages as a middleware cuts it.
-    pub fn pages(self, location: usize, start: i64, sequence: u64) -> impl Iterator<Item = Page> {
+    pub fn pages(
+        self,
+        location: usize,
+        start: i64,
+        sequence: u64,
+    ) -> impl Iterator<Item = Page<AnsweredWindow>> {
         let mut waiting = self.servers_of(location).peekable();
         std::iter::from_fn(move || {
             waiting.peek()?;
@@ -54,7 +66,7 @@ impl Shape {
                 waiting.next_if(|&next| next == server && rows < DEFAULT_MAX_ROWS)?;
                 let window = Window { sequence, ..traffic::window(location, server, start, self.flooded) };
                 rows += window.rows.len();
-                Some(window)
+                Some(if self.answers { answered(window, server) } else { window.into() })
             }))
         })
     }
@@ -80,7 +92,7 @@ pub struct Fleet {
     _stop: DropGuard,
 }
 
-fn compressed(page: &Page) -> Bytes {
+fn compressed(page: &Page<AnsweredWindow>) -> Bytes {
     zstd::bulk::compress(&serde_json::to_vec(page).expect("a page is JSON"), 1)
         .expect("zstd works in memory")
         .into()
@@ -128,7 +140,7 @@ impl Fleet {
             let mut pages = (first..).zip(self.shape.pages(location, start, sequence)).peekable();
             let mut bodies = Vec::new();
             while let Some((position, page)) = pages.next() {
-                for window in page.servers.iter().flat_map(|server| &server.windows) {
+                for AnsweredWindow { window, .. } in page.servers.iter().flat_map(|server| &server.windows) {
                     minute.queries += window.stats.queries.total();
                     minute.rows += window.rows.len();
                 }

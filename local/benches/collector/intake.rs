@@ -13,7 +13,7 @@ use tokio::task::block_in_place;
 use crate::fleet::{Fleet, Minute, Shape};
 use crate::service::{Service, cpu_s, own_program, peer_program, scratch};
 
-const USUAL: Shape = Shape { locations: 15, servers: 100, flooded: false };
+const USUAL: Shape = Shape { locations: 15, servers: 100, flooded: false, answers: true };
 const MINUTES: u64 = 3;
 
 /// The yardstick: decompressing the same pages and parsing them as generic JSON, and nothing more.
@@ -60,17 +60,22 @@ impl Contender {
 async fn measure(shape: Shape) -> anyhow::Result<f64> {
     let mut contenders = vec![Contender::start("", &own_program(), shape).await?];
     if let Some(peer) = peer_program()? {
-        contenders.push(Contender::start(", the peer", &peer, shape).await?);
+        // A build that stores no answers would still pay for reading past them.
+        let peer_has_answers = std::env::var_os("CATCHMENT_BENCH_PEER_PLAIN").is_none();
+        contenders
+            .push(Contender::start(", the peer", &peer, Shape { answers: peer_has_answers, ..shape }).await?);
     }
     let (mut parsing_s, mut queries, mut rows) = (0.0, 0, 0);
     let first = time::floor(time::now(), DAY_S) - DAY_S;
     for sequence in 1..=MINUTES {
-        let minute =
-            block_in_place(|| contenders[0].fleet.prepare(first + sequence as i64 * MINUTE_S, sequence));
-        parsing_s += block_in_place(|| parsing_cpu_s(&minute))?;
-        (queries, rows) = (queries + minute.queries, minute.rows);
-        for contender in &mut contenders {
-            contender.take(&minute, queries).await?;
+        let start = first + sequence as i64 * MINUTE_S;
+        let minutes = block_in_place(|| {
+            Vec::from_iter(contenders.iter().map(|one| one.fleet.prepare(start, sequence)))
+        });
+        parsing_s += block_in_place(|| parsing_cpu_s(&minutes[0]))?;
+        (queries, rows) = (queries + minutes[0].queries, minutes[0].rows);
+        for (contender, minute) in contenders.iter_mut().zip(&minutes) {
+            contender.take(minute, queries).await?;
         }
     }
     let (servers, name) = (shape.servers, if shape.flooded { "flooded" } else { "usual" });

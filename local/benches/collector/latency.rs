@@ -39,7 +39,8 @@ pub async fn run() -> anyhow::Result<()> {
     let entry = ProbeEntry { url: Some(probe.url().into()), token: Some(token), ..ProbeEntry::default() };
     settings.probes.insert("live".into(), entry);
     let (middleware, folder) = (Middleware::bind(&settings)?, scratch()?);
-    let fleet = Fleet::start(Shape { locations: 15, servers: 100, flooded: false }, folder.path())?;
+    let fleet =
+        Fleet::start(Shape { locations: 15, servers: 100, flooded: false, answers: true }, folder.path())?;
     let description =
         format!("{}[locations.live]\nkind = 'stack'\nurl = '{}'", fleet.description, middleware.url());
     let stop = CancellationToken::new();

@@ -1,9 +1,12 @@
 //! Measures the real `catchment-collector`, which must be built beside this, on a simulated fleet.
 //!
-//! Arguments choose among `scale`, `flood`, `latency` and `day`. Without any, all run. If
-//! `CATCHMENT_BENCH_PEER` names another build of the program, `scale` and `flood` measure that too.
+//! Arguments choose among `scale`, `flood`, `latency`, `day` and `disk`. Without any, all but `disk` run. If
+//! `CATCHMENT_BENCH_PEER` names another build of the program, `scale` and `flood` measure that too; with
+//! `CATCHMENT_BENCH_PEER_PLAIN` set, on the same windows without their answers.
 
+mod answers;
 mod day;
+mod disk;
 mod fleet;
 mod intake;
 mod latency;
@@ -25,6 +28,9 @@ async fn main() -> anyhow::Result<()> {
     }
     if wanted("day") {
         day::run().await?;
+    }
+    if chosen.iter().any(|argument| argument == "disk") {
+        disk::run().await?;
     }
     Ok(())
 }

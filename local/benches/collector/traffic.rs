@@ -29,13 +29,13 @@ pub fn server_name(server: usize) -> String {
     format!("ns{server:04}")
 }
 
-fn scramble(number: u64) -> u64 {
+pub fn scramble(number: u64) -> u64 {
     let number = (number ^ number >> 31).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (number ^ number >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 16
 }
 
 /// A rank below `count`, drawn by Zipf's law from a number between 0 and 1.
-fn zipf(count: f64, uniform: f64) -> u32 {
+pub fn zipf(count: f64, uniform: f64) -> u32 {
     (count + 1.0).powf(uniform) as u32 - 1
 }
 

@@ -3,6 +3,7 @@
 mod demo;
 mod demo_folder;
 mod faults;
+mod incidents;
 mod knot;
 mod mistakes;
 mod programs;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::programs::{Api, catchment, http_client};
 
-fn replay(capture: &Path, flags: &[&str]) -> (Process, Api) {
+pub fn replay(capture: &Path, flags: &[&str]) -> (Process, Api) {
     let (process, api) = Api::of(catchment().arg("replay").arg(capture).args(flags));
     process.wait_for_line("Replay complete");
     (process, api)

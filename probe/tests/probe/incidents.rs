@@ -6,37 +6,24 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::process::Command;
 
-use catchment_testkit::{program, shared};
+use catchment_testkit::{Incident, program, shared};
 use serde_json::Value;
 
 use crate::trace::read_json;
 
-const FIGURES: [&str; 7] =
-    ["queries", "responses", "nxdomain", "servfail", "refused", "truncated", "response_bytes"];
+const FIGURES: [&str; 7] = Incident::FIGURES;
 
 fn is_exact(scenario: &str) {
-    let Some(generator) = shared("tools/make-incident") else { return };
-    let folder = tempfile::tempdir().unwrap();
-    let capture = folder.path().join("incident.pcap");
-    assert!(Command::new(generator).arg(scenario).arg(&capture).status().unwrap().success());
-    let beside = |ending: &str| fs::read_to_string(capture.with_extension(ending)).unwrap();
-    let expected: Value = serde_json::from_str(&beside("pcap.expected.json")).unwrap();
-    let counted = read_json(&capture, &["--zone=example", "--zone=CO.example.", "--zone=test"]);
+    let Some(incident) = Incident::generate(scenario) else { return };
+    let (counted, expected) = (read_json(&incident.capture, &Incident::ZONES), &incident.expected);
 
     for key in FIGURES.into_iter().chain(["response_time_sum_us"]) {
         assert_eq!(counted[key], expected[key], "{key}");
     }
     assert_eq!(counted["timed_responses"], expected["responses"]);
-    let zone_keys = ["queries", "responses", "response_bytes", "qtypes", "rcodes"];
-    for (list, keys) in [("clients", &FIGURES[..]), ("zones", &zone_keys)] {
-        let (counted, expected) = (counted[list].as_object().unwrap(), expected[list].as_object().unwrap());
-        assert_eq!(counted.len(), expected.len(), "{list}");
-        for (name, row) in expected {
-            keys.iter().for_each(|key| assert_eq!(counted[name][key], row[key], "{key} of {name}"));
-        }
-    }
+    ["clients", "zones"].into_iter().for_each(|list| incident.assert_rows(list, &counted[list]));
     for (asn, row) in expected["networks"].as_object().unwrap() {
-        let database = beside("pcap.asn.csv");
+        let database = fs::read_to_string(&incident.asn_db).unwrap();
         let lines =
             database.lines().map(|line| Vec::from_iter(line.split(','))).filter(|fields| fields[2] == asn);
         let ranges = Vec::from_iter(
@@ -73,7 +60,7 @@ fn a_silent_server_is_counted_exactly() {
 #[test]
 #[ignore = "each takes seconds to generate, and has nothing that the others lack"]
 fn the_other_incidents_are_counted_exactly() {
-    ["quiet", "servfail", "subdomains", "reflection"].into_iter().for_each(is_exact);
+    Incident::OTHERS.into_iter().for_each(is_exact);
 }
 
 /// The six figures of each client, and the number and the sum of the response times.

@@ -1,12 +1,10 @@
 //! The flags that all reports share: a time range, filters and the format.
 
-use anyhow::Context;
-
 use crate::analysis::known;
 use crate::analysis::report::Report;
 use crate::sheet::spreadsheet::Reader;
 use crate::storage::Storage;
-use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
+use crate::time::{self, MINUTE_S};
 use crate::traffic::Question;
 
 /// A terminal shows this many rows unless it is told otherwise. JSON and CSV have all.
@@ -50,8 +48,12 @@ pub(in crate::cli) struct Scope {
     #[arg(long, global = true, value_name = "TIME")]
     to: Option<String>,
     /// The time up to now or to --to, such as 30m, 6h or 7d
-    #[arg(long, global = true, value_name = "LENGTH", conflicts_with = "from", value_parser = length_s)]
+    #[arg(long, global = true, value_name = "LENGTH", conflicts_with = "from", value_parser = time::length_s)]
     last: Option<i64>,
+    /// A UTC day or month: today, yesterday, this-month, last-month, 2026-04 or 2026-04-01
+    #[arg(long, global = true, value_name = "WHEN", conflicts_with_all = ["from", "to", "last"])]
+    #[arg(aliases = ["month", "day"], value_parser = |text: &str| time::period(text, time::now()))]
+    period: Option<(i64, i64)>,
     /// The most rows [default: 25 as text, otherwise all]
     #[arg(long, global = true, value_name = "N")]
     limit: Option<usize>,
@@ -106,15 +108,10 @@ impl Scope {
             let to = *question.to.get_or_insert(time::ceil(time::now(), MINUTE_S));
             question.from = Some(to - length_s);
         }
+        if let Some((from, to)) = self.period {
+            (question.from, question.to) = (Some(from), Some(to));
+        }
         known::check(store, &question.filter).await?;
         Ok(question)
     }
-}
-
-fn length_s(text: &str) -> anyhow::Result<i64> {
-    let units = [('m', MINUTE_S), ('h', HOUR_S), ('d', DAY_S)];
-    let length = units.into_iter().find_map(|(unit, unit_s)| {
-        Some(i64::from(text.trim().strip_suffix(unit)?.trim().parse::<u16>().ok()?) * unit_s)
-    });
-    length.context("write minutes, hours or days, such as 30m, 6h or 7d")
 }

@@ -26,6 +26,10 @@ fn flood() -> Arrival {
         }
         rows.push(Row { source, anycast: random.random_range(0..2), counts });
     }
+    let mut answers = Answers::default();
+    let figures =
+        |row: &Row| [row.counts.queries, row.counts.queries / 2, 0, 0, 1, random.random_range(0..900)];
+    answers.rows = rows.iter().map(figures).map(Into::into).collect();
     let window = Window { start: START, rows, ..Window::default() };
     Arrival {
         boot_id: BootId::default(),
@@ -33,6 +37,7 @@ fn flood() -> Arrival {
         server: "ns1".into(),
         anycast_ids: vec![5, 6],
         window,
+        answers: Some(answers),
     }
 }
 
@@ -69,7 +74,7 @@ fn a_flood_gives_the_facts_that_folding_each_row_would() {
     assert_eq!(whole.facts.len(), 3_001);
     for cap in [100, 400, 2_000, 3_000] {
         let (part, mut expected) = (prepared(cap), whole.facts.clone());
-        let folded_queries = fold(&mut expected, cap);
+        let folded_queries = fold_keyed(&mut expected, cap);
         expected.sort_unstable_by_key(|fact| fact.key);
         assert!(
             part.facts == expected && part.summary.folded_queries == folded_queries,

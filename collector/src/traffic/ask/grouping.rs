@@ -7,7 +7,10 @@ use std::collections::BTreeMap;
 use catchment_protocol::anycast::split_label;
 
 use super::answer::TrafficRow;
+use super::field::{Field, Value};
+use super::inquiry::Inquiry;
 use super::question::{Dimension, Question};
+use super::rows::Keys;
 use super::selection::{self, countries};
 use crate::enrich::Country;
 use crate::model::{Catalog, Client, Fields, Key};
@@ -48,6 +51,7 @@ pub(super) struct Grouping<'a> {
     namesakes: BTreeMap<u16, &'a str>,
     by_asn: bool,
     by_client: bool,
+    by_prefix: bool,
 }
 
 impl<'a> Grouping<'a> {
@@ -67,7 +71,12 @@ impl<'a> Grouping<'a> {
             countries: country_groups(question),
             by_asn: question.groups_by(Dimension::Asn),
             by_client: question.groups_by(Dimension::Client),
+            by_prefix: false,
         }
+    }
+
+    pub fn of(inquiry: &'a Inquiry, catalog: &'a Catalog) -> Self {
+        Self { by_prefix: inquiry.groups_by(Field::Prefix), ..Self::new(&inquiry.question, catalog) }
     }
 
     #[inline]
@@ -77,7 +86,11 @@ impl<'a> Grouping<'a> {
             country: self.countries.get(key.country),
             server: self.servers.get(key.server),
             anycast: self.anycasts.get(key.anycast),
-            client: if self.by_client { key.client } else { Client::default() },
+            client: match (self.by_client, self.by_prefix) {
+                (true, _) => key.client,
+                (false, true) => key.client.prefix(),
+                (false, false) => Client::default(),
+            },
             asn: if self.by_asn { key.asn } else { 0 },
             rtt_band: if self.question.percentiles { key.rtt_band } else { 0 },
         }
@@ -112,6 +125,22 @@ impl<'a> Grouping<'a> {
         row.subregion = by(Dimension::Subregion).then(|| country.and_then(|country| country.subregion()));
         row.region = by(Dimension::Region).then(|| country.and_then(|country| country.region()));
         row.client = self.by_client.then(|| key.client.is_kept().then(|| key.client.source().to_string()));
+    }
+
+    /// A group's prefix, if that is a key.
+    pub fn prefix(&self, key: &Key) -> Option<Option<String>> {
+        self.by_prefix.then(|| key.client.is_kept().then(|| key.client.prefix().source().to_string()))
+    }
+
+    /// A group's keys, but for its time and AS name. `value` is asked for each field in turn.
+    pub fn keys(&self, key: &Key, fields: &[Field], mut value: impl FnMut(Field) -> Value) -> Keys {
+        let values = fields.iter().map(|&field| match (field, value(field)) {
+            (Field::Prefix, _) => (field, self.prefix(key).flatten().map_or(Value::None, Value::Text)),
+            other => other,
+        });
+        let mut keys = Keys { values: values.collect(), ..Keys::default() };
+        self.label(key, &mut keys.traffic);
+        keys
     }
 }
 

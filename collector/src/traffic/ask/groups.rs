@@ -5,91 +5,62 @@ use std::cmp::Reverse;
 use foldhash::HashMap;
 
 use super::answer::{Answer, TrafficRow};
-use super::grouping::{Grouping, fields, grouped_fields};
+use super::grouping::{Grouping, grouped_fields};
+use super::inquiry::{Figure, Inquiry, rank_of};
 use super::plan::{Plan, page};
 use super::question::{Dimension, Question};
-use super::scan::{Reading, Scan};
+use super::rows::AnsweredRow;
+use super::scan::Scan;
 use super::stream::Sink;
-use crate::model::{Catalog, Fact, Fields, Key, Sums};
+use crate::model::{Additive, AnsweredSums, Catalog, Fields, Key, Keyed, Sums};
 use crate::time::date_time;
-use crate::traffic::Traffic;
 use crate::{Error, Result};
 
 /// The most groups held in memory for one question.
 pub(super) const MAX_GROUPS: usize = 900_000;
-/// Clients are ranked a few shards at a time, each pass over about this many stored rows.
-const ROWS_PER_PASS: i64 = 400_000;
-/// `top_clients` reads the lists of leaders when the exact answer would take more rows than this.
-const MAX_ROWS_FOR_EXACT_TOP: i64 = 1_000_000;
+const UNKNOWN_ANSWERS: &str = "Some of this traffic has no figures of responses, so they are null in its rows: \
+                               an earlier release counted it, or its probe sees no responses.";
 
-impl Traffic {
-    /// The exact answer to a question.
-    pub async fn answer(&self, question: &Question) -> Result<Answer<TrafficRow>> {
-        Ok(self.ask(vec![question.clone()], false).await?.remove(0))
+/// Sums, and the row that shows them.
+pub(super) trait Listed: Additive {
+    type Row: Send + 'static;
+
+    fn row(&self, traffic: TrafficRow, prefix: Option<Option<String>>) -> Self::Row;
+    fn traffic_row(row: &mut Self::Row) -> &mut TrafficRow;
+}
+
+impl Listed for Sums {
+    type Row = TrafficRow;
+
+    fn row(&self, traffic: TrafficRow, _: Option<Option<String>>) -> TrafficRow {
+        traffic
     }
 
-    /// The answers to several questions, in their order. Those that can share one reading of the store do.
-    pub async fn answer_together<const N: usize>(
-        &self,
-        questions: [&Question; N],
-    ) -> Result<[Answer<TrafficRow>; N]> {
-        let reading = |question: &Question| {
-            let step_s = question.groups_by(Dimension::Time).then_some(question.step_s);
-            let reading = Reading::of(fields(question), &question.filter);
-            (question.from, question.to, step_s, question.filter.clone(), reading)
-        };
-        let (readings, traffic) = (questions.map(reading), &self.at_one_moment());
-        let sharers = |own: usize| Vec::from_iter((0..N).filter(|&other| readings[other] == readings[own]));
-        let batches = (0..N).map(|own| (own, sharers(own))).filter(|(own, batch)| batch[0] == *own);
-        let asked = batches.map(async |(_, batch)| {
-            let answers =
-                traffic.ask(batch.iter().map(|&own| questions[own].clone()).collect(), false).await?;
-            Ok::<_, Error>(batch.into_iter().zip(answers))
-        });
-        let mut answers =
-            Vec::from_iter(futures_util::future::try_join_all(asked).await?.into_iter().flatten());
-        answers.sort_by_key(|&(own, _)| own);
-        Ok(std::array::from_fn(|_| answers.remove(0).1))
-    }
-
-    /// The busiest clients, each with its ASN and country, quickly over any range. Where the exact answer
-    /// would be slow, it comes from each bucket's busiest clients and is marked as approximate.
-    pub async fn top_clients(&self, question: &Question, limit: usize) -> Result<Answer<TrafficRow>> {
-        let question = question.by(&[Dimension::Client, Dimension::Asn, Dimension::Country]).top(limit);
-        Ok(self.ask(vec![question], true).await?.remove(0))
-    }
-
-    /// The questions have their range, step, filter and rollups in common.
-    async fn ask(&self, questions: Vec<Question>, top_clients: bool) -> Result<Vec<Answer<TrafficRow>>> {
-        let first = questions[0].clone();
-        let needed = fields(&first);
-        let mut reading = Reading::of(needed, &first.filter);
-        reading.rows_per_pass = questions.iter().any(ranks_clients).then_some(ROWS_PER_PASS);
-        reading.leaders_above =
-            (top_clients && !(needed.server || needed.anycast)).then_some(MAX_ROWS_FOR_EXACT_TOP);
-        let mut answers = self.scan(&first, reading, |scan| answer(scan, questions, top_clients)).await?;
-        for answer in &mut answers {
-            let asns: Vec<_> = answer.rows.iter().filter_map(|row| row.asn).collect();
-            if !asns.is_empty() {
-                let names = self.as_names(&asns).await?;
-                answer
-                    .rows
-                    .iter_mut()
-                    .for_each(|row| row.as_name = row.asn.and_then(|asn| names.get(&asn).cloned()));
-            }
-        }
-        Ok(answers)
+    fn traffic_row(row: &mut TrafficRow) -> &mut TrafficRow {
+        row
     }
 }
 
-async fn answer(
+impl Listed for AnsweredSums {
+    type Row = AnsweredRow;
+
+    fn row(&self, traffic: TrafficRow, prefix: Option<Option<String>>) -> AnsweredRow {
+        AnsweredRow::new(traffic, prefix, self.answers)
+    }
+
+    fn traffic_row(row: &mut AnsweredRow) -> &mut TrafficRow {
+        &mut row.traffic
+    }
+}
+
+pub(super) async fn answer<S: Listed>(
     mut scan: Scan,
-    questions: Vec<Question>,
+    inquiries: Vec<Inquiry>,
     top_clients: bool,
-) -> Result<Vec<Answer<TrafficRow>>> {
+) -> Result<Vec<Answer<S::Row>>> {
     let (catalog, approximate) = (scan.catalog.clone(), scan.of_leaders);
     let mut groups =
-        Vec::from_iter(questions.iter().map(|question| Groups::new(question, &catalog, top_clients)));
+        Vec::from_iter(inquiries.iter().map(|inquiry| Groups::<S>::new(inquiry, &catalog, top_clients)));
     scan.run(&mut groups).await?;
     let plan = scan.plan.clone();
     drop(scan);
@@ -103,43 +74,69 @@ async fn answer(
 }
 
 /// Whether each client's place is known from its own groups alone.
-fn ranks_clients(question: &Question) -> bool {
+pub(super) fn ranks_clients(question: &Question) -> bool {
     question.groups_by(Dimension::Client) && !question.percentiles
 }
 
 type Group = (i64, Key);
 
-fn rank((time, key): Group, sums: &Sums) -> impl Ord + Copy + use<> {
-    (time, Reverse(sums.counts.queries), key)
+#[inline]
+fn rank<S: Additive>((time, key): Group, sums: &S, sort: Option<Figure>) -> impl Ord + Copy + use<S> {
+    let (traffic, answers) = (sums.traffic(), sums.answers().counts);
+    let figure = match sort {
+        Some(Figure::TcpQueries) => traffic.counts.tcp_queries,
+        Some(Figure::RttSamples) => traffic.counts.rtt.samples,
+        Some(Figure::RttMean) => rank_of(traffic.rtt_mean_ms()),
+        Some(Figure::RttWeighted) => rank_of(traffic.rtt_weighted_ms()),
+        Some(Figure::RttCoverage) => rank_of(Some(traffic.rtt_coverage())),
+        Some(Figure::Responses) => answers.responses,
+        Some(Figure::Nxdomain) => answers.nxdomain,
+        Some(Figure::Servfail) => answers.servfail,
+        Some(Figure::Refused) => answers.refused,
+        Some(Figure::Truncated) => answers.truncated,
+        Some(Figure::ResponseBytes) => answers.response_bytes,
+        _ => traffic.counts.queries,
+    };
+    (time, Reverse((figure, traffic.counts.queries)), key)
 }
 
-struct Groups<'a> {
-    question: &'a Question,
+struct Groups<'a, S> {
+    question: Question,
+    sort: Option<Figure>,
     grouping: Grouping<'a>,
     only_clients: bool,
-    sums: HashMap<Group, Sums>,
+    sums: HashMap<Group, S>,
     /// The groups that were forgotten for coming after the question's page.
     passed_over: usize,
+    lacks_answers: bool,
 }
 
-impl<'a> Groups<'a> {
-    fn new(question: &'a Question, catalog: &'a Catalog, only_clients: bool) -> Self {
-        let grouping = Grouping::new(question, catalog);
-        Self { question, grouping, only_clients, sums: HashMap::default(), passed_over: 0 }
+impl<'a, S: Listed> Groups<'a, S> {
+    fn new(inquiry: &'a Inquiry, catalog: &'a Catalog, only_clients: bool) -> Self {
+        Self {
+            question: inquiry.keyed(),
+            sort: inquiry.sort,
+            grouping: Grouping::of(inquiry, catalog),
+            only_clients,
+            sums: HashMap::default(),
+            passed_over: 0,
+            lacks_answers: false,
+        }
     }
 
-    fn add(&mut self, time: i64, facts: &[Fact]) -> Result<()> {
+    fn add(&mut self, time: i64, facts: &[Keyed<S>]) -> Result<()> {
         // Sorted facts come in runs of one group, which are summed before the map is touched.
-        let mut run: Option<(Key, Sums)> = None;
-        let mut end = |run: Option<(Key, Sums)>| {
+        let mut run: Option<(Key, S)> = None;
+        let mut end = |run: Option<(Key, S)>| {
             if let Some((key, sums)) = run {
-                self.sums.entry((time, key)).or_default().merge(&sums);
+                self.lacks_answers |= S::HAS_ANSWERS && sums.answers().whole().is_none();
+                self.sums.entry((time, key)).or_default().add(&sums);
             }
         };
         for fact in facts.iter().filter(|fact| !self.only_clients || fact.key.client.is_kept()) {
             let key = self.grouping.group(&fact.key);
             match &mut run {
-                Some((group, sums)) if *group == key => sums.merge(&fact.sums),
+                Some((group, sums)) if *group == key => sums.add(&fact.sums),
                 _ => end(run.replace((key, fact.sums))),
             }
         }
@@ -148,61 +145,64 @@ impl<'a> Groups<'a> {
     }
 
     /// Forgets the clients that come after the page. It is sound between passes because all of a
-    /// client's facts are in one shard.
+    /// client's facts, and all of a prefix's, are in one shard.
     fn keep_first_clients(&mut self) {
-        let count = self.question.offset.saturating_add(self.question.limit);
+        let (count, sort) = (self.question.offset.saturating_add(self.question.limit), self.sort);
         let clients = self.sums.iter().filter(|((_, key), _)| key.client.is_kept());
-        let mut ranks: Vec<_> = clients.map(|(&group, sums)| rank(group, sums)).collect();
+        let mut ranks: Vec<_> = clients.map(|(&group, sums)| rank(group, sums, sort)).collect();
         if ranks.len() > count {
             let first_dropped = *ranks.select_nth_unstable(count).1;
-            self.sums.retain(|&group, sums| !group.1.client.is_kept() || rank(group, sums) < first_dropped);
+            self.sums
+                .retain(|&group, sums| !group.1.client.is_kept() || rank(group, sums, sort) < first_dropped);
             self.passed_over += ranks.len() - count;
         }
     }
 
-    fn into_answer(mut self, plan: Plan) -> Answer<TrafficRow> {
-        let question = self.question;
+    fn into_answer(mut self, mut plan: Plan) -> Answer<S::Row> {
+        let question = &self.question;
         let mut bands = HashMap::<Group, Vec<(u8, Sums)>>::default();
         if question.percentiles {
             for ((time, key), sums) in std::mem::take(&mut self.sums) {
                 let group = (time, Key { rtt_band: 0, ..key });
-                self.sums.entry(group).or_default().merge(&sums);
-                bands.entry(group).or_default().push((key.rtt_band, sums));
+                self.sums.entry(group).or_default().add(&sums);
+                bands.entry(group).or_default().push((key.rtt_band, *sums.traffic()));
             }
         }
         let total_rows = self.sums.len() + self.passed_over;
-        let groups = page(self.sums.into_iter().collect(), question, |(group, sums)| rank(*group, sums));
+        let groups =
+            page(self.sums.into_iter().collect(), question, |(group, sums)| rank(*group, sums, self.sort));
         let rows = groups.into_iter().map(|(group, sums)| {
-            let mut row = TrafficRow::from(sums);
+            let mut row = TrafficRow::from(*sums.traffic());
             row.time = plan.step_s.map(|_| date_time(group.0));
             self.grouping.label(&group.1, &mut row);
             if let Some(bands) = bands.get_mut(&group) {
                 bands.sort_unstable_by_key(|&(band, _)| band);
-                row.rtt_p50_ms = Some(percentile_ms(bands, sums.covered_queries, 50));
-                row.rtt_p90_ms = Some(percentile_ms(bands, sums.covered_queries, 90));
+                row.rtt_p50_ms = Some(percentile_ms(bands, row.sums.covered_queries, 50));
+                row.rtt_p90_ms = Some(percentile_ms(bands, row.sums.covered_queries, 90));
             }
-            row
+            sums.row(row, self.grouping.prefix(&group.1))
         });
         let rows = rows.collect();
+        plan.notes.extend(self.lacks_answers.then(|| UNKNOWN_ANSWERS.into()));
         plan.answer(question, rows, total_rows)
     }
 }
 
-impl Sink for Vec<Groups<'_>> {
+impl<S: Listed> Sink<S> for Vec<Groups<'_, S>> {
     fn fields(&self) -> Fields {
-        grouped_fields(self.iter().map(|groups| groups.question))
+        grouped_fields(self.iter().map(|groups| &groups.question))
     }
 
     fn tells_locations_apart(&self) -> bool {
         self.iter().any(|groups| groups.question.groups_by(Dimension::Location))
     }
 
-    fn take(&mut self, time: i64, facts: &[Fact]) -> Result<()> {
+    fn take(&mut self, time: i64, facts: &[Keyed<S>]) -> Result<()> {
         self.iter_mut().try_for_each(|groups| groups.add(time, facts))
     }
 
     fn end_pass(&mut self) -> Result<()> {
-        self.iter_mut().filter(|groups| ranks_clients(groups.question)).for_each(Groups::keep_first_clients);
+        self.iter_mut().filter(|groups| ranks_clients(&groups.question)).for_each(Groups::keep_first_clients);
         Ok(())
     }
 }

@@ -12,7 +12,7 @@ use crate::{Error, Result};
 pub const DEFAULT_LIMIT: usize = 1_000;
 /// The most rows in one page of an answer over HTTP.
 pub const MAX_LIMIT: usize = 100_000;
-const MAX_FILTER_VALUES: usize = 1_000;
+pub(super) const MAX_FILTER_VALUES: usize = 1_000;
 /// What sets a service apart in [`Filter::anycast`], since a filter has no field for them. No name has it.
 const SERVICE_MARK: &str = "service=";
 
@@ -221,8 +221,16 @@ impl Question {
 
     /// Reads the parameters of a URL. Empty values are ignored, and unknown names are errors.
     pub fn from_parameters<'a>(parameters: impl IntoIterator<Item = (&'a str, &'a str)>) -> Result<Self> {
+        Self::from_parameters_among(parameters, "")
+    }
+
+    /// `more` lists the names that the caller reads itself, for the message about an unknown one.
+    pub(super) fn from_parameters_among<'a>(
+        parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
+        more: &str,
+    ) -> Result<Self> {
         let mut question = Self { limit: DEFAULT_LIMIT, ..Self::default() };
-        let mut at = None;
+        let (mut at, mut last) = (None, None);
         for (name, text) in parameters.into_iter().filter(|(_, text)| !text.trim().is_empty()) {
             let invalid = |message: String| Error::invalid(name, message);
             let number = |range: std::ops::RangeInclusive<usize>| {
@@ -236,6 +244,7 @@ impl Question {
             match name {
                 "from" => question.from = Some(time::parse(text).map_err(invalid)?),
                 "to" => question.to = Some(time::parse(text).map_err(invalid)?),
+                "last" => last = Some(text),
                 "time" => at = Some(time::parse(text).map_err(invalid)?),
                 "step" => question.step_s = Some(step(text).map_err(invalid)?),
                 "limit" => question.limit = number(1..=MAX_LIMIT)?,
@@ -250,11 +259,17 @@ impl Question {
                     }
                 }
                 _ => {
-                    let others = "from, to, group_by, step, percentiles, limit, offset";
-                    let dimension = name.parse().map_err(|known| invalid(format!("{known}, {others}")))?;
+                    let others = "from, to, last, group_by, step, percentiles, limit, offset";
+                    let dimension =
+                        name.parse().map_err(|known| invalid(format!("{known}, {others}{more}")))?;
                     question.filter.add(dimension, text)?;
                 }
             }
+        }
+        if let Some(text) = last {
+            let range = time::last(text, question.from, question.to, time::now());
+            let (from, to) = range.map_err(|message| Error::invalid("last", message))?;
+            (question.from, question.to) = (Some(from), Some(to));
         }
         if question.from.zip(question.to).is_some_and(|(from, to)| from > to) {
             return Err(Error::invalid("to", "is before from; swap them"));

@@ -10,8 +10,8 @@ use super::question::{Filter, Question};
 use super::selection::{self, Selection};
 use super::stream::Sink;
 use crate::Result;
-use crate::model::{Catalog, Fact, Fields, Key};
-use crate::traffic::cube::{Cube, SLICE_STEP};
+use crate::model::{Additive, Catalog, Fields, Key, Keyed};
+use crate::traffic::cube::{Cube, MINUTE_LEVEL, SLICE_STEP, TEN_MINUTE_LEVEL};
 use crate::traffic::damage::{self, Table};
 use crate::traffic::sift::{BlockRef, Sieve, sift};
 use crate::traffic::snapshot::{Snapshot, Wanted};
@@ -81,13 +81,18 @@ impl Scan {
     pub async fn new(snapshot: Snapshot, question: &Question, mut reading: Reading) -> Result<Self> {
         let (cube, filter) = (reading.detailed, question.filter.clone());
         let plan = Plan::new(question, &snapshot.days().await?, cube == Cube::Clients);
-        let spans = plan.spans(cube.top_level());
+        let mut spans = plan.spans(cube.top_level());
+        // Clients are not kept by ten minutes.
+        for span in spans.iter_mut().filter(|span| cube == Cube::Clients && span.level == TEN_MINUTE_LEVEL) {
+            span.level = MINUTE_LEVEL;
+        }
         let catalog = snapshot.catalog().await?;
         let mut wanted = wanted_segments(cube, &filter, &catalog);
         let mut buckets = snapshot.bucket_rows(wanted, &spans).await?;
         let of_leaders = reading.leaders_above.is_some_and(|most| rows_of(&buckets) > most);
         if of_leaders {
             (wanted, reading.rows_per_pass) = (Wanted::all(Cube::Leaders as u8), None);
+            spans = plan.spans(cube.top_level());
             buckets = snapshot.bucket_rows(wanted, &spans).await?;
         }
         let abandoned = CancellationToken::new();
@@ -112,7 +117,7 @@ impl Scan {
 
     /// Notes in the plan what was damaged. It blocks, so it belongs inside
     /// [`compute`](crate::blocking::compute).
-    pub async fn run(&mut self, sink: &mut impl Sink) -> Result<()> {
+    pub async fn run<S: Additive>(&mut self, sink: &mut impl Sink<S>) -> Result<()> {
         let Self { snapshot, plan, abandoned, .. } = &*self;
         let selection = &Selection::new(&self.filter, &self.catalog);
         let (kept, by_location) = (sink.fields(), sink.tells_locations_apart());
@@ -127,7 +132,7 @@ impl Scan {
             let own = (shards * pass / passes) as u8..(shards * (pass + 1) / passes) as u8;
             let segments =
                 segments.iter().filter(|segment| own.contains(&((segment.shard % SLICE_STEP) as u8)));
-            let mut take = |time, facts: &[Fact]| sink.take(time, facts);
+            let mut take = |time, facts: &[Keyed<S>]| sink.take(time, facts);
             holes.extend(sift(
                 snapshot,
                 Table::Segments,

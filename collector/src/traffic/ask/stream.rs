@@ -4,14 +4,14 @@ use super::question::Question;
 use super::scan::{Reading, Scan};
 use super::selection;
 use crate::Result;
-use crate::model::{Catalog, Fact, Fields};
+use crate::model::{Catalog, Fields, Keyed, Sums};
 use crate::traffic::Traffic;
 
 /// The most stored rows that a page should read for detail that nobody asked for.
 const QUICK_ROWS: i64 = 1_000_000;
 
 /// Where a scan puts its facts.
-pub(crate) trait Sink: Send {
+pub(crate) trait Sink<S = Sums>: Send {
     /// The fields that it tells apart. Others may come as 0.
     fn fields(&self) -> Fields;
 
@@ -21,7 +21,7 @@ pub(crate) trait Sink: Send {
     }
 
     /// A key may come any number of times. An error ends the scan.
-    fn take(&mut self, time: i64, facts: &[Fact]) -> Result<()>;
+    fn take(&mut self, time: i64, facts: &[Keyed<S>]) -> Result<()>;
 
     /// The clients that have come so far will not come again.
     fn end_pass(&mut self) -> Result<()> {

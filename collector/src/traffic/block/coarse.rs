@@ -3,40 +3,40 @@
 
 use foldhash::HashMap;
 
-use super::codec::for_each_fact;
+use super::{FactBlocks, Read};
 use crate::database::envelope::DamagedBlock;
-use crate::model::{Fact, Key};
+use crate::model::{Additive, Key, Keyed};
 
 /// The facts of several blocks, each key once, in no order.
 #[derive(Debug, Default)]
-pub(crate) struct CoarseFacts {
-    facts: Vec<Fact>,
+pub(crate) struct CoarseFacts<S> {
+    facts: Vec<Keyed<S>>,
     indexes: HashMap<u128, usize>,
 }
 
-impl CoarseFacts {
+impl<S: Additive> CoarseFacts<S> {
     /// `keep` gives the key that a fact counts under, if it is wanted. Its client and ASN are dropped.
     #[inline]
     pub fn add_block(
         &mut self,
-        block: &[u8],
+        blocks: FactBlocks<'_>,
         keep: impl Fn(&Key) -> Option<Key>,
-    ) -> Result<(), DamagedBlock> {
+    ) -> Result<Read, DamagedBlock> {
         let Self { facts, indexes } = self;
-        for_each_fact(block, |key, sums| {
+        blocks.for_each(|key, sums: &S| {
             let Some(Key { country, location, server, anycast, rtt_band, .. }) = keep(key) else { return };
             let ids = [country, location, server, anycast, rtt_band.into()];
             let packed = ids.into_iter().fold(0, |packed, id| packed << u16::BITS | u128::from(id));
             if let Some(&index) = indexes.get(&packed) {
-                return facts[index].sums.merge(sums);
+                return facts[index].sums.add(sums);
             }
             indexes.insert(packed, facts.len());
             let key = Key { country, location, server, anycast, rtt_band, ..Key::default() };
-            facts.push(Fact { key, sums: *sums });
+            facts.push(Keyed { key, sums: *sums });
         })
     }
 
-    pub fn facts(&self) -> &[Fact] {
+    pub fn facts(&self) -> &[Keyed<S>] {
         &self.facts
     }
 
@@ -50,6 +50,7 @@ impl CoarseFacts {
 mod tests {
     use super::super::encode_facts;
     use super::*;
+    use crate::model::{Fact, Sums};
 
     #[test]
     fn keys_that_differ_in_any_field_but_the_asn_stay_apart() {
@@ -62,11 +63,12 @@ mod tests {
             fact
         };
         let block = encode_facts(&Vec::from_iter((0..4 * 32).map(fact)));
-        let mut coarse = CoarseFacts::default();
-        coarse.add_block(&block, |&key| Some(key)).unwrap();
+        let (block, mut coarse) =
+            (FactBlocks { facts: &block, answers: None }, CoarseFacts::<Sums>::default());
+        coarse.add_block(block, |&key| Some(key)).unwrap();
         coarse.clear();
         for _ in 0..2 {
-            coarse.add_block(&block, |&key| (key.asn != 3).then_some(key)).unwrap();
+            coarse.add_block(block, |&key| (key.asn != 3).then_some(key)).unwrap();
         }
         let listed = Vec::from_iter(coarse.facts().iter().map(|fact| (fact.key, fact.sums.counts.queries)));
         assert_eq!(listed, Vec::from_iter((0..32).map(|bits| (fact(bits).key, 6))));

@@ -1,111 +1,108 @@
-//! Facts as bytes. Each fact says which fields of its key differ from the one before, so sorted facts
-//! take little room.
+//! Facts as columns. Like values stand together, so each column is compressed by its own statistics.
 
 use catchment_protocol::window::Rtt;
 
-use crate::database::envelope::{BlockKind, Content, DamagedBlock, Reader, Writer};
-use crate::model::{Fact, IPV6_PREFIX, Key, Sums};
+use super::key::{FIRST_OWN_FLAG, KeyReader, KeyWriter};
+use super::rows;
+use crate::database::envelope::{BlockKind, Content, DamagedBlock, Reader, Writer, unzigzag, zigzag};
+use crate::model::{Fact, Key, Sums};
 
-const CLIENT: u8 = 1;
-const ASN: u8 = 1 << 1;
-const COUNTRY: u8 = 1 << 2;
-const LOCATION: u8 = 1 << 3;
-const SERVER: u8 = 1 << 4;
-const ANYCAST: u8 = 1 << 5;
-const RTT_BAND: u8 = 1 << 6;
-const HAS_TCP: u8 = 1 << 7;
+const HAS_TCP: u8 = 1 << FIRST_OWN_FLAG;
+/// The two highest flags tell how many of the queries have an estimate, and what the RTT band is.
+const COVERAGE: u8 = 3 << 6;
+const NONE_COVERED: u8 = 0;
+/// The band is that of the mean estimate.
+const ALL_COVERED: u8 = 1 << 6;
+const ALL_COVERED_WITHOUT_BAND: u8 = 2 << 6;
+const WRITTEN_OUT: u8 = 3 << 6;
 
-// The two low bits of the query count tell how many of the queries have an estimate.
-const NONE_COVERED: u64 = 0;
-const ALL_COVERED: u64 = 1;
-const SOME_COVERED: u64 = 2;
+const COLUMNS: usize = 8;
 
 /// Encodes facts in the order given.
 pub fn encode_facts(facts: &[Fact]) -> Vec<u8> {
-    let mut out = Writer::new(BlockKind::Facts, facts.len() * 12);
-    let mut last = Key::default();
-    for fact in facts {
-        write_key(&mut out, &fact.key, &last, has_tcp(&fact.sums));
-        write_sums(&mut out, &fact.sums);
-        last = fact.key;
+    encode_keyed(facts.iter().map(|fact| (&fact.key, &fact.sums)))
+}
+
+pub(super) fn encode_keyed<'a>(facts: impl Iterator<Item = (&'a Key, &'a Sums)>) -> Vec<u8> {
+    let (mut keys, mut columns, mut last_us) = (KeyWriter::default(), <[Writer; COLUMNS]>::default(), 0);
+    let [queries, uncovered, bands, noise, means, remainders, tcp_counts, rtts] = &mut columns;
+    for (key, &Sums { counts, covered_queries, weighted_us }) in facts {
+        let mean_us = weighted_us.checked_div(covered_queries);
+        let is_whole = covered_queries == counts.queries;
+        let mut flags = match (mean_us, key.rtt_band) {
+            (None, 0) => NONE_COVERED,
+            (Some(_), 0) if is_whole => ALL_COVERED_WITHOUT_BAND,
+            (Some(mean_us), band) if is_whole && band == Key::rtt_band_of(mean_us) => ALL_COVERED,
+            _ => WRITTEN_OUT,
+        };
+        queries.number(counts.queries);
+        if flags == WRITTEN_OUT {
+            uncovered.number(counts.queries.wrapping_sub(covered_queries));
+            bands.byte(key.rtt_band);
+        }
+        if let Some(mean_us) = mean_us {
+            means.wide(noise, zigzag(mean_us, std::mem::replace(&mut last_us, mean_us)));
+            if covered_queries > 1 {
+                remainders.number(weighted_us - mean_us * covered_queries);
+            }
+        }
+        if counts.tcp_queries > 0 || counts.rtt.samples > 0 {
+            flags |= HAS_TCP;
+            tcp_counts.number(counts.tcp_queries);
+            tcp_counts.number(counts.rtt.samples);
+            write_rtt(rtts, noise, &counts.rtt, last_us);
+        }
+        keys.write(key, flags);
     }
-    out.finish()
+    BlockKind::Facts.of_columns(&[keys.columns(), &columns])
 }
 
-fn has_tcp(sums: &Sums) -> bool {
-    sums.counts.tcp_queries > 0 || sums.counts.rtt.samples > 0
-}
-
+/// The samples are seldom far from the estimate.
 #[inline]
-fn write_key(out: &mut Writer, key: &Key, last: &Key, has_tcp: bool) {
-    let fields = [
-        (ASN, key.asn, last.asn),
-        (COUNTRY, key.country.into(), last.country.into()),
-        (LOCATION, key.location.into(), last.location.into()),
-        (SERVER, key.server.into(), last.server.into()),
-        (ANYCAST, key.anycast.into(), last.anycast.into()),
-        (RTT_BAND, key.rtt_band.into(), last.rtt_band.into()),
-    ];
-    let mut flags = if has_tcp { HAS_TCP } else { 0 } | if key.client == last.client { 0 } else { CLIENT };
-    for (flag, value, before) in fields {
-        flags |= if value == before { 0 } else { flag };
-    }
-    out.byte(flags);
-    if flags & CLIENT != 0 {
-        out.byte(key.client.kind);
-        out.number(key.client.high.wrapping_sub(last.client.high));
-        if key.client.kind >= IPV6_PREFIX {
-            out.number(key.client.low);
-        }
-    }
-    for (flag, value, before) in fields {
-        match flags & flag {
-            0 => {}
-            // Without clients, facts are sorted by ASN.
-            ASN if !key.client.is_kept() => out.number(value.wrapping_sub(before)),
-            _ => out.number(value),
-        }
+fn write_rtt(out: &mut Writer, noise: &mut Writer, rtt: &Rtt, estimate_us: u64) {
+    out.wide(noise, zigzag(rtt.sum_us, estimate_us.wrapping_mul(rtt.samples)));
+    if rtt.samples > 1 {
+        out.wide(noise, zigzag(rtt.min_us.into(), estimate_us));
+        out.wide(noise, rtt.max_us.wrapping_sub(rtt.min_us).into());
     }
 }
 
-#[inline]
-fn write_sums(out: &mut Writer, sums: &Sums) {
-    let Sums { counts, covered_queries, weighted_us } = *sums;
-    let coverage = match covered_queries {
-        0 => NONE_COVERED,
-        covered if covered == counts.queries => ALL_COVERED,
-        _ => SOME_COVERED,
-    };
-    out.number(counts.queries.min(u64::MAX >> 2) << 2 | coverage);
-    if coverage == SOME_COVERED {
-        out.number(covered_queries);
+#[inline(always)]
+fn read_rtt(
+    input: &mut Reader<'_>,
+    noise: &mut Reader<'_>,
+    samples: u64,
+    estimate_us: u64,
+) -> Result<Rtt, DamagedBlock> {
+    let sum_us = unzigzag(input.wide(noise)?, estimate_us.wrapping_mul(samples));
+    if samples <= 1 {
+        return Ok(Rtt { samples, sum_us, min_us: sum_us as u32, max_us: sum_us as u32 });
     }
-    if coverage != NONE_COVERED {
-        out.number(weighted_us);
-    }
-    if has_tcp(sums) {
-        out.number(counts.tcp_queries);
-        out.number(counts.rtt.samples);
-        out.number(counts.rtt.sum_us);
-        if counts.rtt.samples > 1 {
-            out.number(counts.rtt.min_us);
-            out.number(counts.rtt.max_us);
-        }
-    }
+    let min_us = unzigzag(input.wide(noise)?, estimate_us) as u32;
+    Ok(Rtt { samples, sum_us, min_us, max_us: min_us.wrapping_add(input.wide(noise)? as u32) })
 }
 
 /// Calls `visit` with each fact of a block, in the order in which they were encoded.
 #[inline]
 pub fn for_each_fact(block: &[u8], mut visit: impl FnMut(&Key, &Sums)) -> Result<(), DamagedBlock> {
     let content = Content::of(BlockKind::Facts, block)?;
-    let mut input = content.reader();
-    let mut key = Key::default();
-    while !input.is_empty() {
-        let flags = input.byte()?;
-        read_key(&mut input, flags, &mut key)?;
-        visit(&key, &read_sums(&mut input, flags)?);
+    let (mut input, mut key, mut last_us) = (content.reader(), Key::default(), 0);
+    let mut columns = match content.version() {
+        1 => None,
+        _ => Some((KeyReader::new(input.columns()?), input.columns()?)),
+    };
+    // With one call of `visit`, it is compiled into the loop.
+    loop {
+        let sums = match &mut columns {
+            Some((keys, columns)) if !keys.is_empty() => {
+                let flags = keys.read(&mut key)?;
+                read_sums(columns, flags, &mut key.rtt_band, &mut last_us)?
+            }
+            None if !input.is_empty() => rows::read_fact(&mut input, &mut key)?,
+            _ => return Ok(()),
+        };
+        visit(&key, &sums);
     }
-    Ok(())
 }
 
 pub fn decode_facts(block: &[u8]) -> Result<Vec<Fact>, DamagedBlock> {
@@ -115,47 +112,30 @@ pub fn decode_facts(block: &[u8]) -> Result<Vec<Fact>, DamagedBlock> {
 }
 
 #[inline(always)]
-fn read_key(input: &mut Reader<'_>, flags: u8, key: &mut Key) -> Result<(), DamagedBlock> {
-    if flags & CLIENT != 0 {
-        key.client.kind = input.byte()?;
-        key.client.high = key.client.high.wrapping_add(input.number()?);
-        key.client.low = if key.client.kind >= IPV6_PREFIX { input.number()? } else { 0 };
-    }
-    if flags & ASN != 0 {
-        key.asn = if key.client.is_kept() { input.number()? } else { key.asn.wrapping_add(input.number()?) };
-    }
-    let fields = [
-        (COUNTRY, &mut key.country),
-        (LOCATION, &mut key.location),
-        (SERVER, &mut key.server),
-        (ANYCAST, &mut key.anycast),
-    ];
-    for (flag, field) in fields {
-        if flags & flag != 0 {
-            *field = input.number()?;
+fn read_sums(
+    [queries, uncovered, bands, noise, means, remainders, tcp_counts, rtts]: &mut [Reader<'_>; COLUMNS],
+    flags: u8,
+    rtt_band: &mut u8,
+    last_us: &mut u64,
+) -> Result<Sums, DamagedBlock> {
+    let mut sums = Sums::default();
+    sums.counts.queries = queries.number()?;
+    (sums.covered_queries, *rtt_band) = match flags & COVERAGE {
+        NONE_COVERED => (0, 0),
+        WRITTEN_OUT => (sums.counts.queries.wrapping_sub(uncovered.number()?), bands.byte()?),
+        _ => (sums.counts.queries, 0),
+    };
+    if sums.covered_queries > 0 {
+        *last_us = unzigzag(means.wide(noise)?, *last_us);
+        let remainder = if sums.covered_queries > 1 { remainders.number()? } else { 0 };
+        sums.weighted_us = last_us.wrapping_mul(sums.covered_queries).wrapping_add(remainder);
+        if flags & COVERAGE == ALL_COVERED {
+            *rtt_band = Key::rtt_band_of(*last_us);
         }
     }
-    if flags & RTT_BAND != 0 {
-        key.rtt_band = input.number()?;
-    }
-    Ok(())
-}
-
-#[inline(always)]
-fn read_sums(input: &mut Reader<'_>, flags: u8) -> Result<Sums, DamagedBlock> {
-    let mut sums = Sums::default();
-    let first: u64 = input.number()?;
-    sums.counts.queries = first >> 2;
-    if first & 3 != NONE_COVERED {
-        sums.covered_queries = if first & 3 == ALL_COVERED { first >> 2 } else { input.number()? };
-        sums.weighted_us = input.number()?;
-    }
     if flags & HAS_TCP != 0 {
-        sums.counts.tcp_queries = input.number()?;
-        let (samples, sum_us) = (input.number()?, input.number()?);
-        let (min_us, max_us) =
-            if samples > 1 { (input.number()?, input.number()?) } else { (sum_us as u32, sum_us as u32) };
-        sums.counts.rtt = Rtt { samples, sum_us, min_us, max_us };
+        sums.counts.tcp_queries = tcp_counts.number()?;
+        sums.counts.rtt = read_rtt(rtts, noise, tcp_counts.number()?, *last_us)?;
     }
     Ok(sums)
 }
@@ -180,7 +160,7 @@ mod tests {
         let source = sources[random.random_range(0..3)];
         assert_eq!(Client::from(source).source(), source);
         let mut small = || [0, 1, 300, u16::MAX][random.random_range(0..4)];
-        let key = Key {
+        let mut key = Key {
             client: source.into(),
             asn: u32::from(small()) * 65_537,
             country: small(),
@@ -192,7 +172,10 @@ mod tests {
         let mut sums = Sums { covered_queries: small().into(), ..Sums::default() };
         sums.counts.queries = sums.covered_queries + u64::from(small());
         sums.counts.tcp_queries = small().into();
-        sums.weighted_us = sums.covered_queries * 20_000;
+        sums.weighted_us = sums.covered_queries * random.random_range(0..90_000) / 7;
+        if sums.covered_queries > 0 && random.random() {
+            key.rtt_band = Key::rtt_band_of(sums.weighted_us / sums.covered_queries);
+        }
         for _ in 0..random.random_range(0..3) {
             sums.counts.rtt.merge(&Rtt::sample(random.random_range(0..Rtt::MAX_US)));
         }

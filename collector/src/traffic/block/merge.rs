@@ -3,56 +3,56 @@
 
 use std::cmp::Ordering;
 
-use super::codec::for_each_fact;
+use super::{FactBlocks, Read};
 use crate::database::envelope::DamagedBlock;
-use crate::model::{Fact, Key};
+use crate::model::{Additive, Key, Keyed};
 
 /// The facts of several blocks. If those are sorted, so are these, each key once. If not, a key may
 /// stand more than once, and the sums are as right.
 #[derive(Debug, Default)]
-pub(crate) struct MergedFacts {
-    facts: Vec<Fact>,
+pub(crate) struct MergedFacts<S> {
+    facts: Vec<Keyed<S>>,
     /// The keys that are new in the block being added, each with the index that it belongs before.
-    fresh: Vec<(usize, Fact)>,
+    fresh: Vec<(usize, Keyed<S>)>,
 }
 
-impl MergedFacts {
+impl<S: Additive> MergedFacts<S> {
     /// `keep` gives the key that a fact counts under, if it is wanted. It should not change their order.
     #[inline]
     pub fn add_block(
         &mut self,
-        block: &[u8],
+        blocks: FactBlocks<'_>,
         keep: impl Fn(&Key) -> Option<Key>,
-    ) -> Result<(), DamagedBlock> {
+    ) -> Result<Read, DamagedBlock> {
         let Self { facts, fresh } = self;
         fresh.clear();
         let mut at = 0;
-        for_each_fact(block, |key, sums| {
+        let read = blocks.for_each(|key, sums: &S| {
             let Some(key) = keep(key) else { return };
             let order = key.order();
             while let Some(known) = facts.get_mut(at) {
                 match known.key.order().cmp(&order) {
                     Ordering::Less => at += 1,
-                    Ordering::Equal => return known.sums.merge(sums),
+                    Ordering::Equal => return known.sums.add(sums),
                     Ordering::Greater => break,
                 }
             }
             match fresh.last_mut() {
-                Some((_, last)) if last.key == key => last.sums.merge(sums),
-                _ => fresh.push((at, Fact { key, sums: *sums })),
+                Some((_, last)) if last.key == key => last.sums.add(sums),
+                _ => fresh.push((at, Keyed { key, sums: *sums })),
             }
         })?;
         let mut end = facts.len();
-        facts.resize(end + fresh.len(), Fact::default());
+        facts.resize(end + fresh.len(), Keyed::default());
         for (before, &(at, fact)) in fresh.iter().enumerate().rev() {
             facts.copy_within(at..end, at + before + 1);
             facts[at + before] = fact;
             end = at;
         }
-        Ok(())
+        Ok(read)
     }
 
-    pub fn facts(&self) -> &[Fact] {
+    pub fn facts(&self) -> &[Keyed<S>] {
         &self.facts
     }
 
@@ -70,6 +70,7 @@ mod tests {
 
     use super::super::encode_facts;
     use super::*;
+    use crate::model::{Fact, Sums};
 
     /// Keys that differ in every field, in a scattered order, some of them shared between blocks.
     fn block(number: u32) -> Vec<Fact> {
@@ -99,11 +100,12 @@ mod tests {
     }
 
     fn merged(blocks: &[Vec<Fact>]) -> Vec<Fact> {
-        let mut merged = MergedFacts::default();
+        let mut merged = MergedFacts::<Sums>::default();
         for block in blocks {
-            merged.add_block(&encode_facts(block), |&key| (key.asn != 3).then_some(key)).unwrap();
+            let blocks = FactBlocks { facts: &encode_facts(block), answers: None };
+            merged.add_block(blocks, |&key| (key.asn != 3).then_some(key)).unwrap();
         }
-        merged.facts
+        merged.facts.into_iter().map(Fact::from).collect()
     }
 
     #[test]

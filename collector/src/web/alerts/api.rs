@@ -46,6 +46,8 @@ struct AlertQuestion {
     from: Option<String>,
     /// RFC 3339. Alerts that had not started by then are left out.
     to: Option<String>,
+    /// In place of `from`: the time up to now or to `to`, such as `24h`.
+    last: Option<String>,
     /// The `next_before_id` of the page before.
     before_id: Option<i64>,
     /// From 1 to 1000, and 100 by default.
@@ -78,23 +80,14 @@ async fn list_alerts(
     State(collector): Shared,
     Parameters(asked): Parameters<AlertQuestion>,
 ) -> Result<Json<AlertList>> {
-    let AlertQuestion { status, kind, location, from, to, before_id, limit } = asked;
+    let AlertQuestion { status, kind, location, from, to, last, before_id, limit } = asked;
     let limit = limit.unwrap_or(DEFAULT_LIMIT);
     if !(1..=MAX_LIMIT).contains(&limit) {
         return Err(Error::invalid("limit", format!("must be from 1 to {MAX_LIMIT}")));
     }
     let given = |text: Option<String>| text.filter(|text| !text.trim().is_empty());
-    let at = |name, text| {
-        given(text).map(|text| time::parse(&text)).transpose().map_err(|error| Error::invalid(name, error))
-    };
-    let filter = AlertFilter {
-        status,
-        kind,
-        location: given(location),
-        from: at("from", from)?,
-        to: at("to", to)?,
-        before_id,
-    };
+    let (from, to) = crate::web::api::range([from, to, last])?;
+    let filter = AlertFilter { status, kind, location: given(location), from, to, before_id };
     let judged_until = collector.store.control.alerts_judged_until().await?.map(time::date_time);
     let mut rows = alert::list(&collector.store, &filter, limit + 1).await?;
     let more = rows.len() > limit as usize;

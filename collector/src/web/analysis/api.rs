@@ -52,6 +52,8 @@ struct Common {
     from: Option<String>,
     /// The end, which is not included.
     to: Option<String>,
+    /// In place of `from`: the time up to now or to `to`, such as `24h`.
+    last: Option<String>,
     /// Each filter may be repeated.
     location: Option<String>,
     server: Option<String>,

@@ -13,7 +13,7 @@ use crate::pull::LocationStatus;
 use crate::traffic::{Filter, Question};
 use crate::web::watch::{Roster, ServerHealth, server_health};
 use crate::web::{App, Json, Page, Parameters};
-use crate::{Error, Result, time};
+use crate::{Result, time};
 
 const RECENT_S: i64 = 15 * time::MINUTE_S;
 
@@ -59,6 +59,8 @@ pub(super) struct EventParameters {
     from: Option<String>,
     /// RFC 3339, not included.
     to: Option<String>,
+    /// In place of `from`: the time up to now or to `to`, such as `24h`.
+    last: Option<String>,
     location: Option<String>,
     /// Such as `probe_restarted`.
     kind: Option<String>,
@@ -78,14 +80,11 @@ pub(super) async fn list_events(
     page: Page,
     Parameters(asked): Parameters<EventParameters>,
 ) -> Result<Json<Noted<Rows<Event>>>> {
-    let at = |field, text: Option<String>| {
-        text.map(|text| time::parse(&text).map_err(|error| Error::invalid(field, error))).transpose()
-    };
-    let EventParameters { from, to, location, kind, before, limit } = asked;
+    let EventParameters { from, to, last, location, kind, before, limit } = asked;
+    let (from, to) = super::range([from, to, last])?;
     let of_location = Filter { location: Vec::from_iter(location.clone()), ..Filter::default() };
     let notes = known::notes(&app.collector.store, &of_location).await?;
-    let filter =
-        EventFilter { from: at("from", from)?, to: at("to", to)?, location, kind, before_id: before };
+    let filter = EventFilter { from, to, location, kind, before_id: before };
     let limit = page_size(limit)?;
     let events = app.collector.store.control.events(&filter, limit + 1).await?;
     Ok(Json(Noted { report: Rows::newest_first(events, limit, &page, |event| event.id), notes }))

@@ -1,6 +1,8 @@
 //! The API for what the Watch pages show, and the shape of its lists.
 
+mod asked;
 mod fleet;
+mod parameters;
 mod traffic;
 
 use serde::Serialize;
@@ -10,12 +12,15 @@ use utoipa_axum::routes;
 
 use super::{App, Page};
 use crate::traffic::{DEFAULT_LIMIT, MAX_LIMIT};
-use crate::{Error, Result};
+use crate::{Error, Result, time};
 
 pub(super) fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
         .routes(routes!(traffic::get_traffic))
         .routes(routes!(traffic::get_top_clients))
+        .routes(routes!(traffic::get_zones))
+        .routes(routes!(traffic::get_breakdown))
+        .routes(routes!(traffic::get_samples))
         .routes(routes!(traffic::get_tallies))
         .routes(routes!(fleet::get_status))
         .routes(routes!(fleet::list_events))
@@ -44,4 +49,17 @@ pub(super) fn page_size(limit: Option<usize>) -> Result<u32> {
         limit @ 1..=MAX_LIMIT => Ok(limit as u32),
         _ => Err(Error::invalid("limit", format!("must be from 1 to {MAX_LIMIT}"))),
     }
+}
+
+/// The start and end of a log's range, from the parameters `from`, `to` and `last`. An empty one is left out.
+pub(super) fn range([from, to, last]: [Option<String>; 3]) -> Result<(Option<i64>, Option<i64>)> {
+    let given = |text: Option<String>| text.filter(|text| !text.trim().is_empty());
+    let at = |name, text| {
+        given(text).map(|text| time::parse(&text)).transpose().map_err(|error| Error::invalid(name, error))
+    };
+    let (from, to) = (at("from", from)?, at("to", to)?);
+    let Some(length) = given(last) else { return Ok((from, to)) };
+    let (from, _) =
+        time::last(&length, from, to, time::now()).map_err(|error| Error::invalid("last", error))?;
+    Ok((Some(from), to))
 }

@@ -10,14 +10,15 @@ use crate::harness::{Fixture, MIDNIGHT, eventually, window};
 async fn the_oldest_days_clients_go_before_any_of_the_newest_days_detail() {
     let fixture = Fixture::new().await;
     let store = &fixture.collector.store;
+    let empty = store.used_bytes().await.unwrap();
     for day in 0..3 {
         fixture.store("ams", "one", crowd(MIDNIGHT + day * DAY_S, 20_000, "a4")).await;
     }
     store.roll_up(time::now()).await.unwrap();
-    let used = store.used_bytes().await.unwrap();
-    store.enforce_cap(ByteSize::b(used * 6 / 10), time::now()).await.unwrap();
+    let cap = empty + (store.used_bytes().await.unwrap() - empty) * 6 / 10;
+    store.enforce_cap(ByteSize::b(cap), time::now()).await.unwrap();
 
-    assert!(store.used_bytes().await.unwrap() <= used * 6 / 10);
+    assert!(store.used_bytes().await.unwrap() <= cap);
     assert!(fixture.traffic("group_by=client&to=2026-01-02").await.client_detail_aged_out);
     assert_eq!(store.part_ids(MIDNIGHT + 2 * DAY_S, i64::MAX).await.unwrap().len(), 1);
     let newest = fixture.traffic("group_by=time,client&from=2026-01-03").await;

@@ -15,16 +15,17 @@ use reqwest::Method;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{ConnectOptions, SqliteConnection};
 
+pub use self::damage::flip;
 use crate::harness::{Fixture, Running, WindowBuilder, window};
 
 /// A way into the database that is not the collector's.
-async fn connect(fixture: &Fixture) -> SqliteConnection {
+pub async fn connect(fixture: &Fixture) -> SqliteConnection {
     let path = fixture.collector.settings.general.data.join(DATABASE_FILE);
     SqliteConnectOptions::new().filename(path).connect().await.unwrap()
 }
 
 /// The messages of one kind of event, oldest first.
-async fn events(fixture: &Fixture, kind: &str) -> Vec<String> {
+pub async fn events(fixture: &Fixture, kind: &str) -> Vec<String> {
     let filter = EventFilter { kind: Some(kind.into()), ..EventFilter::default() };
     let events = fixture.collector.store.events(&filter, 1_000).await.unwrap();
     events.into_iter().rev().map(|event| event.message).collect()
@@ -44,7 +45,7 @@ fn crowd(start: i64, clients: u32, anycast: &str) -> WindowBuilder {
 }
 
 /// The real program, on the folder `data` in `folder`.
-fn command(folder: &std::path::Path, arguments: &str) -> Command {
+pub fn command(folder: &std::path::Path, arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_catchment-collector"));
     command.current_dir(folder).args(arguments.split(' ')).args(["--data", "data"]);
     command

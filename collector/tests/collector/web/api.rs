@@ -29,6 +29,8 @@ async fn traffic_is_grouped_filtered_paged_and_downloaded() {
     let expected = json!([{
         "asn": 64_501, "as_name": "Example America", "queries": 1_500, "tcp_queries": 0, "rtt_samples": 1,
         "rtt_mean_ms": 100.0, "rtt_weighted_ms": 100.0, "rtt_coverage": 1.0,
+        "responses": null, "nxdomain": null, "servfail": null, "refused": null, "truncated": null,
+        "response_bytes": null,
     }]);
     assert_eq!(api.get("/api/v1/traffic?from=&to=&group_by=asn&location=gru").await.json()["rows"], expected);
     assert_eq!(
@@ -37,11 +39,11 @@ async fn traffic_is_grouped_filtered_paged_and_downloaded() {
     );
 
     let csv = api.get("/api/v1/traffic?group_by=country&limit=1&ip_version=6&format=csv").await;
-    let header =
-        "country,country_name,queries,tcp_queries,rtt_samples,rtt_mean_ms,rtt_weighted_ms,rtt_coverage";
+    let header = "country,country_name,queries,tcp_queries,rtt_samples,rtt_mean_ms,rtt_weighted_ms,rtt_coverage,\
+         responses,nxdomain,servfail,refused,truncated,response_bytes";
     assert_eq!(
         Vec::from_iter(csv.body.trim_start_matches('\u{feff}').lines()),
-        [header, "DE,Germany,600,0,0,,,0.0"]
+        [header, "DE,Germany,600,0,0,,,0.0,,,,,,"]
     );
     let by_header = api
         .send(Method::GET, "/api/v1/traffic?group_by=server&limit=2", |request| {
