@@ -8,7 +8,6 @@ use sqlx::ConnectOptions;
 use sqlx::sqlite::SqliteConnectOptions;
 
 use crate::fleet::Shape;
-use crate::service::scratch;
 
 const PLANNED_SERVERS: f64 = 100.0;
 /// `rollup` 6 and 7 name clients, and 11 has the samples.
@@ -70,5 +69,9 @@ pub async fn run() -> anyhow::Result<()> {
     let (shape, start) =
         (Shape { servers, locations, ..crate::day::SHAPE }, time::floor(time::now(), DAY_S) - DAY_S);
     let end = start + minutes as i64 * MINUTE_S;
-    crate::day::fill(scratch()?.path(), shape, start..end, time::ceil(end, DAY_S) + MINUTE_S).await.map(drop)
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("disk");
+    if folder.exists() {
+        std::fs::remove_dir_all(&folder)?;
+    }
+    crate::day::fill(&folder, shape, start..end, time::ceil(end, DAY_S) + MINUTE_S).await.map(drop)
 }
