@@ -38,7 +38,8 @@ async fn an_unknown_name_is_named_with_the_valid_ones_on_pages_and_in_the_api() 
         );
     }
     let known = browser.get("/api/v1/traffic?location=ams&server=ams1&anycast=a6&region=europe").await;
-    assert_eq!(known.json()["notes"], json!([]));
+    let notes = known.json()["notes"].as_array().unwrap().clone();
+    assert!(notes.len() == 1 && notes[0].to_string().contains("no figures of responses"), "{notes:?}");
 }
 
 #[tokio::test]
@@ -72,7 +73,7 @@ async fn servers_of_one_name_in_two_locations_stay_apart() {
     steady(&fixture, "gru", "ns1", 0..1).await;
     let (mut browser, range) = (visit(&fixture), minutes(0, 2));
     let answer = rows(&mut browser, "/api/v1/traffic?group_by=server&format=csv").await;
-    assert_eq!(answer, ["ns1,120,0,0,,,0.0,ams", "ns1,60,0,0,,,0.0,gru"]);
+    assert_eq!(answer, ["ns1,120,0,0,,,0.0,,,,,,,ams", "ns1,60,0,0,,,0.0,,,,,,,gru"]);
     let tallies = browser.get("/api/v1/tallies?family=health&label=windows&group_by=server").await.json();
     assert_eq!(
         tallies["rows"][1],

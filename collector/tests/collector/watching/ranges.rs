@@ -22,7 +22,10 @@ async fn a_range_across_midnight_is_whole_before_and_after_it_is_rolled_up() {
         assert_says(&page, "192.0.2.1 240 100%");
         let days =
             rows(&mut browser, &format!("/api/v1/traffic?{range}&group_by=time&step=1d&format=csv")).await;
-        assert_eq!(days, ["2025-12-31T00:00:00Z,120,0,0,,,0.0", "2026-01-01T00:00:00Z,120,0,0,,,0.0"]);
+        assert_eq!(
+            days,
+            ["2025-12-31T00:00:00Z,120,0,0,,,0.0,,,,,,", "2026-01-01T00:00:00Z,120,0,0,,,0.0,,,,,,"]
+        );
         assert_says(&browser.get(&format!("/analysis/rssac002?{range}")).await, "2025-12-31 Part of the day");
         fixture.collector.store.roll_up(time::now()).await.unwrap();
     }
