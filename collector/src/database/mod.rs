@@ -121,7 +121,8 @@ fn options(path: &Path) -> SqliteConnectOptions {
 
 fn writing(path: &Path) -> SqliteConnectOptions {
     options(path)
-        .page_size(8192)
+        // Each block leaves a quarter of a page empty, on average. A database keeps the size that it began with.
+        .page_size(4096)
         .auto_vacuum(SqliteAutoVacuum::Incremental)
         .journal_mode(SqliteJournalMode::Wal)
         // A probe that is stopping takes the next cursor as proof that its windows are safe.

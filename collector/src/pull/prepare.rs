@@ -214,6 +214,14 @@ impl Preparer<'_> {
             ..
         } = window;
         sort_facts(&mut facts);
+        // A probe should not give a source twice, but nothing refuses it.
+        facts.dedup_by(|next, kept| {
+            let is_same = next.key == kept.key;
+            if is_same {
+                kept.sums.add(&next.sums);
+            }
+            is_same
+        });
 
         let mut asns: Vec<_> = facts.iter().map(|fact| fact.key.asn).collect();
         asns.extend(samples.iter().flatten().map(|sample| sample.key.asn));

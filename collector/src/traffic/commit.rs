@@ -7,8 +7,9 @@ use catchment_protocol::window::ClientSketch;
 use sqlx::SqliteConnection;
 
 use super::block::{encode_answered, encode_facts, encode_samples, encode_zones};
+use super::parts::GONE;
 use super::runs::{self, Mark, Run};
-use super::{EncodedAnswers, EncodedPart, Traffic, derived, outbox};
+use super::{EncodedAnswers, EncodedPart, Traffic, derived, names, outbox};
 use crate::Result;
 use crate::control::events::{self, NewEvent};
 use crate::database::envelope::BlockKind;
@@ -35,7 +36,8 @@ pub(crate) struct NewPart {
     row_count: usize,
     /// Its rows, zones and samples together.
     pub(super) documents: usize,
-    encoded: EncodedPart,
+    pub(super) encoded: EncodedPart,
+    unnamed: Option<String>,
     answers: EncodedAnswers,
     rtt_samples: Option<Vec<u8>>,
 }
@@ -61,6 +63,7 @@ impl NewPart {
                 facts: encoded_facts,
                 as_names: BlockKind::AsNames.encode(as_names),
             },
+            unnamed: names::unnamed(facts, as_names),
             answers: EncodedAnswers {
                 answers,
                 zones: zones.as_ref().map(encode_zones),
@@ -101,6 +104,9 @@ impl Traffic {
     pub async fn commit(&self, batch: &Batch, now: i64) -> Result<usize> {
         let mut transaction = self.database.write().await?;
         runs::save(&mut transaction, &batch.runs, &batch.marks).await?;
+        if !batch.as_names.is_empty() {
+            names::save(&mut transaction, &batch.as_names).await?;
+        }
         for part in &batch.parts {
             insert(&mut transaction, part, now).await?;
         }
@@ -110,11 +116,6 @@ impl Traffic {
         }
         for (&day, clients) in &batch.sketches {
             derived::add_clients(&mut transaction, day, clients).await?;
-        }
-        if !batch.as_names.is_empty() {
-            let sql = "INSERT OR REPLACE INTO as_names (asn, name) SELECT CAST(key AS INTEGER), value FROM json_each(?)";
-            let names = serde_json::to_string(&batch.as_names).map_err(anyhow::Error::from)?;
-            sqlx::query(sql).bind(names).execute(&mut *transaction).await?;
         }
         for event in &batch.events {
             events::insert(&mut transaction, event, now).await?;
@@ -134,12 +135,21 @@ impl Traffic {
 }
 
 async fn insert(connection: &mut SqliteConnection, part: &NewPart, now: i64) -> Result<()> {
-    let sql = "INSERT INTO parts (start, pending, row_count, server, summary, facts, as_names, answers, zones, samples)
-               VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, ?)";
+    let sql = "INSERT INTO parts
+               (start, pending, row_count, server, unnamed, summary, facts, as_names, answers, zones, samples)
+               VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
     let EncodedPart { summary, facts, as_names } = &part.encoded;
     let EncodedAnswers { answers, zones, samples } = &part.answers;
     let query = sqlx::query(sql).bind(part.start).bind(part.row_count as i64).bind(part.server);
-    let query = query.bind(summary).bind(facts).bind(as_names).bind(answers).bind(zones).bind(samples);
+    let as_names = if part.unnamed.is_some() { GONE } else { as_names };
+    let query = query
+        .bind(&part.unnamed)
+        .bind(summary)
+        .bind(facts)
+        .bind(as_names)
+        .bind(answers)
+        .bind(zones)
+        .bind(samples);
     let id = query.execute(&mut *connection).await?.last_insert_rowid();
 
     let sql = "INSERT INTO days (start, first_start, last_end, stored_at) VALUES (?1, ?2, ?3, ?4)

@@ -2,6 +2,7 @@
 //!
 //! By the minute, that rollup has every field of a part's keys. So a part that is its server's only one in
 //! its minute gives its own block up once it is rolled up, and its rows are found again by their server.
+//! The same goes for its zones.
 
 use std::collections::BTreeSet;
 
@@ -9,15 +10,16 @@ use foldhash::HashMap;
 use sqlx::SqliteConnection;
 
 use super::Traffic;
-use super::block::{FactBlocks, Read, encode_answered};
+use super::block::{FactBlocks, Read, encode_answered, encode_zones, for_each_zone};
 use super::cube::{Cube, MINUTE_LEVEL};
 use super::damage::Table;
+use super::kind::ZoneCube;
 use super::parts::{GONE, StoredPart};
 use super::snapshot::Snapshot;
 use crate::Result;
 use crate::database::envelope::BlockKind;
 use crate::database::id_list;
-use crate::model::{Additive, AnsweredSums, Keyed, Summary, sort_facts};
+use crate::model::{Additive, AnsweredSums, Keyed, Summary, ZoneSet, sort_facts};
 use crate::time::{MINUTE_S, floor};
 
 /// A minute, and the first and last id of the segments that hold some of its parts.
@@ -71,17 +73,40 @@ impl<S: Additive> Lodgers<S> {
 }
 
 impl Lodgers<AnsweredSums> {
-    /// Gives a lodged part blocks of its own again. One whose rows are not all found stays as it is, and
-    /// then fails to decode.
+    /// Gives a part all its blocks again. One whose rows are not all found fails to decode.
     pub async fn restore(&mut self, snapshot: &Snapshot, part: &mut StoredPart) -> Result<()> {
         if let Some(lodging) = part.lodging()
             && let Ok(summary) = BlockKind::Summary.decode(&part.part.summary)
-            && let Some(facts) = self.take(snapshot, lodging, part, &summary).await?
         {
-            (part.part.facts, part.answers.answers) = encode_answered(&facts);
+            if let Some(facts) = self.take(snapshot, lodging, part, &summary).await? {
+                (part.part.facts, part.answers.answers) = encode_answered(&facts);
+            }
+            if let Some(checksum) = &part.zones_checksum {
+                let zones = zones_of(snapshot, lodging.0, summary.server_id).await?;
+                part.answers.zones = Some(if zones.ends_with(checksum) { zones } else { GONE.into() });
+            }
         }
-        Ok(())
+        snapshot.restore_names(part).await
     }
+}
+
+/// The block of what the rollups have of a server's zones in a minute.
+async fn zones_of(snapshot: &Snapshot, start: i64, server: u16) -> Result<Vec<u8>> {
+    let sql = "SELECT id FROM segments WHERE rollup = $1 AND level = $2 AND start = $3";
+    let query = sqlx::query_scalar(sql).bind(ZoneCube::Detail as u8).bind(MINUTE_LEVEL).bind(start);
+    let ids: Vec<i64> = query.fetch_all(&mut **snapshot.connection().await).await?;
+    let mut zones = ZoneSet::default();
+    for block in snapshot.blocks(Table::Segments, &ids, false).await? {
+        let read = for_each_zone(&block.data, |zone, place, sums| {
+            if place.server == server {
+                zones.add(zone, place, sums);
+            }
+        });
+        if read.is_err() {
+            snapshot.pass_over(Table::Segments, &block);
+        }
+    }
+    Ok(encode_zones(&zones))
 }
 
 impl StoredPart {
@@ -108,19 +133,22 @@ impl Traffic {
             let snapshot = self.snapshot().await?;
             let Some(mut part) = snapshot.part(id).await? else { continue };
             lodgers.restore(&snapshot, &mut part).await?;
-            let sql = "UPDATE parts SET facts = $1, answers = $2, first_segment = NULL, last_segment = NULL
-                       WHERE id = $3";
-            let query = sqlx::query(sql).bind(part.part.facts).bind(part.answers.answers).bind(id);
+            let sql = "UPDATE parts SET facts = $1, answers = $2, zones = $3,
+                       first_segment = NULL, last_segment = NULL, zones_checksum = NULL WHERE id = $4";
+            let query = sqlx::query(sql).bind(part.part.facts).bind(part.answers.answers);
+            let query = query.bind(part.answers.zones).bind(id);
             query.execute(&self.database.writer).await?;
         }
         Ok(taken)
     }
 }
 
-/// Marks parts as rolled up, and drops their blocks of facts. `segments` are the ids of those that hold them.
+/// Marks parts as rolled up, and drops their blocks. `segments` are the ids of those that hold them.
 pub(super) async fn lodge(connection: &mut SqliteConnection, parts: &[i64], segments: &[i64]) -> Result<()> {
     let sql = "UPDATE parts SET pending = 0, facts = $1, samples = CASE WHEN samples IS NOT NULL THEN $1 END,
-               answers = NULL, first_segment = $2, last_segment = $3
+               answers = NULL, first_segment = $2, last_segment = $3,
+               zones_checksum = CASE WHEN length(zones) > 0 THEN substr(zones, -4) END,
+               zones = CASE WHEN zones IS NOT NULL THEN $1 END
                WHERE id IN (SELECT value FROM json_each($4))";
     let query = sqlx::query(sql).bind(GONE).bind(segments.iter().min()).bind(segments.iter().max());
     query.bind(id_list(parts)).execute(connection).await?;

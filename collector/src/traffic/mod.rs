@@ -23,6 +23,7 @@ mod gathering;
 mod kind;
 mod lodging;
 mod minutes;
+mod names;
 pub(crate) mod outbox;
 mod parts;
 mod reach;

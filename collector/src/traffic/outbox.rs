@@ -66,9 +66,10 @@ pub(super) async fn enqueue(
 ) -> Result<()> {
     let sql = "INSERT INTO outbox
                (part, again, start, queued_at, row_count, bytes, summary, facts, as_names, answers, zones, samples)
-               SELECT parts.id, 0, start, ?, ?, ?, summary, facts, as_names, answers, zones, samples
+               SELECT parts.id, 0, start, ?, ?, ?, summary, facts, ?, answers, zones, samples
                FROM parts, export WHERE parts.id = ? AND max_bytes > 0";
-    let query = sqlx::query(sql).bind(now).bind(part.documents as i64).bind(part.bytes() as i64).bind(id);
+    let query = sqlx::query(sql).bind(now).bind(part.documents as i64).bind(part.bytes() as i64);
+    let query = query.bind(&part.encoded.as_names).bind(id);
     if query.execute(&mut *connection).await?.rows_affected() > 0 {
         drop_excess(connection, now).await?;
     }

@@ -82,11 +82,15 @@ impl EncodedPart {
 /// A row of `parts`.
 #[derive(sqlx::FromRow)]
 pub(super) struct StoredPart {
+    pub id: i64,
     pub start: i64,
     pub row_count: i64,
     /// See [`lodging`](super::lodging).
     pub first_segment: Option<i64>,
     pub last_segment: Option<i64>,
+    pub zones_checksum: Option<Vec<u8>>,
+    /// See [`names`](super::names).
+    pub unnamed: Option<String>,
     #[sqlx(flatten)]
     pub part: EncodedPart,
     #[sqlx(flatten)]

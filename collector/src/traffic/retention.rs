@@ -158,6 +158,8 @@ impl Traffic {
         let sql = "UPDATE outbox SET samples = $1 WHERE queued_at < $2 AND length(samples) > 0";
         let before = now - i64::from(SAMPLE_DAYS) * DAY_S;
         sqlx::query(sql).bind(GONE).bind(before).execute(&self.database.writer).await?;
+        let sql = "DELETE FROM former_as_names WHERE last_part < (SELECT min(id) FROM parts)";
+        sqlx::query(sql).execute(&self.database.writer).await?;
         let sql = "DELETE FROM rtt_samples WHERE stored_at < ?";
         sqlx::query(sql).bind(now - DAY_S - 2 * HOUR_S).execute(&self.database.writer).await?;
         let before = now - i64::from(retention.event_days) * DAY_S;

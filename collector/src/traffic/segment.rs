@@ -13,6 +13,8 @@ use crate::model::{AnsweredFact, AnsweredSums, Family, KeyedSet, SampleSet, Zone
 
 /// The rows that may gather before a growing sum is folded.
 const MAX_GATHERED_ROWS: usize = 400_000;
+/// A row of a zone with the longest name and every code.
+const MAX_ZONE_ROW_BYTES: usize = 8 << 10;
 /// A smaller shard is read too quickly to be worth slicing.
 const MIN_SLICED_ROWS: usize = 4_000;
 
@@ -63,9 +65,13 @@ impl Sum {
         })
     }
 
-    /// Whether it can take in this many more facts and fold none.
+    /// Whether it can take in this many more rows of parts and fold none.
     pub fn has_room_for(&self, rows: usize) -> bool {
-        !matches!(self, Self::Facts(Cube::Clients, set) if set.len() + rows > Cube::Clients.max_rows())
+        match self {
+            Self::Facts(Cube::Clients, set) => set.len() + rows <= Cube::Clients.max_rows(),
+            Self::Zones(zones) => zones.bytes() + rows * MAX_ZONE_ROW_BYTES <= MAX_ZONE_BYTES,
+            _ => true,
+        }
     }
 
     pub fn add_block(&mut self, data: &[u8], answers: Option<&[u8]>) -> Result<Read, DamagedBlock> {

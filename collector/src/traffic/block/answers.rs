@@ -6,7 +6,7 @@
 use catchment_protocol::window::AnswerCounts;
 
 use super::codec::{encode_keyed, for_each_fact};
-use crate::database::envelope::{BlockKind, Content, DamagedBlock, Reader, Writer};
+use crate::database::envelope::{BlockKind, Content, DamagedBlock, Reader, Writer, unzigzag, zigzag};
 use crate::model::{Additive, Answered, AnsweredFact, AnsweredSums, Key, Keyed, Sums};
 
 /// The four lowest flags say which of the counts of codes are not zero.
@@ -44,6 +44,10 @@ pub(crate) fn encode_answered(facts: &[AnsweredFact]) -> (Vec<u8>, Option<Vec<u8
 fn encode(facts: &[AnsweredFact]) -> Vec<u8> {
     let mut columns: [Writer; COLUMNS] = Default::default();
     let [all_flags, differences, codes, noise, sizes] = &mut columns;
+    let mut all = Answered::default();
+    facts.iter().for_each(|fact| all.merge(&fact.sums.answers));
+    let mean_bytes = all.counts.response_bytes.checked_div(all.counts.responses).unwrap_or(0);
+    sizes.number(mean_bytes);
     for run in facts.chunk_by(|one, next| is_one_run(&one.key, &next.key)) {
         let (mut queries, mut answers) = (0u64, Answered::default());
         for fact in run {
@@ -67,7 +71,7 @@ fn encode(facts: &[AnsweredFact]) -> Vec<u8> {
         }
         if bytes > 0 {
             flags |= HAS_BYTES;
-            sizes.wide(noise, bytes);
+            sizes.wide(noise, zigzag(bytes, responses.wrapping_mul(mean_bytes)));
         }
         all_flags.byte(flags);
     }
@@ -75,7 +79,11 @@ fn encode(facts: &[AnsweredFact]) -> Vec<u8> {
 }
 
 #[inline(always)]
-fn read(columns: &mut [Reader<'_>; COLUMNS], queries: u64) -> Result<Answered, DamagedBlock> {
+fn read(
+    columns: &mut [Reader<'_>; COLUMNS],
+    queries: u64,
+    mean_bytes: u64,
+) -> Result<Answered, DamagedBlock> {
     let [all_flags, differences, codes, noise, sizes] = columns;
     let flags = all_flags.byte()?;
     let known = if flags & UNKNOWN == 0 { queries } else { differences.number()? };
@@ -85,7 +93,7 @@ fn read(columns: &mut [Reader<'_>; COLUMNS], queries: u64) -> Result<Answered, D
         figures[1 + bit] = codes.number()?;
     }
     if flags & HAS_BYTES != 0 {
-        figures[5] = sizes.wide(noise)?;
+        figures[5] = unzigzag(sizes.wide(noise)?, figures[0].wrapping_mul(mean_bytes));
     }
     let unknown_queries = (flags & UNKNOWN != 0).then(|| queries.wrapping_sub(known));
     Ok(Answered { counts: AnswerCounts::from(figures), unknown_queries })
@@ -106,14 +114,15 @@ impl FactBlocks<'_> {
                 return Ok(if lacking.is_some() { Read::OnlyFacts } else { Read::All });
             }
         };
-        let mut columns = content.reader().columns()?;
+        let mut columns = content.reader().columns::<COLUMNS>()?;
+        let mean_bytes = columns[COLUMNS - 1].number()?;
         let (mut held, mut queries, mut outcome) = (None::<Keyed>, 0u64, Ok(Read::All));
         let mut pass_on = |next: Option<(&Key, &Sums)>| {
             if let Some(Keyed { key, sums: traffic }) = held {
                 queries = queries.wrapping_add(traffic.counts.queries);
                 let mut answers = Answered::default();
                 if !next.is_some_and(|(next, _)| is_one_run(&key, next)) {
-                    match read(&mut columns, std::mem::take(&mut queries)) {
+                    match read(&mut columns, std::mem::take(&mut queries), mean_bytes) {
                         Ok(of_run) => answers = of_run,
                         Err(error) => outcome = Err(error),
                     }

@@ -28,11 +28,16 @@ async fn count(fixture: &Fixture, sql: &str) -> i64 {
 async fn a_window_is_held_once_and_comes_back_the_same_whatever_joins_its_minute() {
     let fixture = Fixture::new().await;
     let (store, mut stored) = (&fixture.collector.store, Vec::new());
+    let mut first_zones = Vec::new();
     let rounds = [(&["one", "two"][..], 2), (&["three", "four", "four"], 3), (&["one"], 2), (&["one"], 2)];
     for (servers, held_once) in rounds {
         for server in servers {
             fixture.store_answered("ams", server, busy(MIDNIGHT, 30 + stored.len() as u32)).await;
             let id = *store.part_ids(0, i64::MAX).await.unwrap().last().unwrap();
+            let sql = "SELECT zones FROM parts WHERE id = 1";
+            let zones: Vec<u8> =
+                sqlx::query_scalar(sql).fetch_one(&mut connect(&fixture).await).await.unwrap();
+            first_zones.push(zones);
             stored.push((id, store.part(id).await.unwrap().unwrap()));
         }
         store.roll_up(time::now()).await.unwrap();
@@ -41,9 +46,34 @@ async fn a_window_is_held_once_and_comes_back_the_same_whatever_joins_its_minute
             assert!(store.part(*id).await.unwrap().as_ref() == Some(part), "part {id} after {servers:?}");
         }
     }
+    // The first window gave its zones up, and got them back when its server's second came.
+    assert!(
+        first_zones[2].is_empty() && !first_zones[0].is_empty() && first_zones.last() == first_zones.first()
+    );
     store.enqueue_again(0, i64::MAX, time::now()).await.unwrap();
     let again = store.outbox_front(usize::MAX, &[]).await.unwrap().into_iter();
     assert!(again.map(|entry| entry.part.unwrap()).eq(stored.into_iter().map(|(_, part)| part)));
+}
+
+#[tokio::test]
+async fn a_window_keeps_the_as_names_that_it_was_stored_with() {
+    let mut fixture = Fixture::new().await;
+    let databases = [["Old", "Asia", ""], ["New", "Asia", "Ten"], ["Old", "", "Ten"]];
+    for (minute, [europe, asia, ten]) in (0..).zip(databases) {
+        let lines = format!(
+            "192.0.2.0,192.0.2.255,1,{europe}\n203.0.113.0,203.0.113.255,2,{asia}\n10.0.0.0,10.0.0.255,3,{ten}\n"
+        );
+        fixture = fixture.while_closed(|folder| std::fs::write(folder.join("asn.csv"), lines).unwrap()).await;
+        fixture.store_answered("ams", "one", busy(MIDNIGHT + minute * 60, 30)).await;
+    }
+    let store = &fixture.collector.store;
+    store.roll_up(time::now()).await.unwrap();
+    store.delete_aged(&Retention::default(), time::now()).await.unwrap();
+    assert_eq!(count(&fixture, "SELECT sum(length(as_names)) FROM parts").await, 0);
+    for (id, expected) in (1..).zip(databases) {
+        let names = store.part(id).await.unwrap().unwrap().decode().unwrap().as_names;
+        assert_eq!([1, 2, 3].map(|asn| names.get(&asn).map_or("", String::as_str)), expected);
+    }
 }
 
 #[tokio::test]
