@@ -109,7 +109,7 @@ pub enum Outage {
 }
 
 impl Counter<Decoder> {
-    #[inline]
+    #[inline(always)]
     pub fn count(&mut self, frame: Frame<'_>) {
         self.reach(frame.time_ns);
         self.source.decode(frame, &mut self.exchanges);
@@ -149,7 +149,7 @@ impl<S: Source> Counter<S> {
         self.orders.stop.load(Acquire)
     }
 
-    #[inline]
+    #[inline(always)]
     fn reach(&mut self, time_ns: u64) {
         if time_ns >= self.end_ns {
             self.move_to(time_ns);

@@ -14,6 +14,9 @@ use crate::decode::Frame;
 /// Small enough that what the kernel copies in is still in the processor's cache when it is decoded.
 const READ_BYTES: usize = 128 << 10;
 
+/// The kernel copies fastest if a byte has the same place within a cache line in the buffer as in the file.
+const LINE_BYTES: usize = 64;
+
 /// Opens a file, or standard input for `-`.
 pub fn open(path: &Path) -> anyhow::Result<Box<dyn Read>> {
     if path == Path::new("-") {
@@ -32,11 +35,12 @@ pub fn read_frames(
 ) -> anyhow::Result<Option<String>> {
     let mut input = decompressed(input, decompressor_bytes)?;
     let mut records = Records::default();
-    let mut buffer = vec![0; MAX_RECORD_BYTES + READ_BYTES];
-    let mut filled = 0;
+    let mut memory = vec![0; MAX_RECORD_BYTES + READ_BYTES + 2 * LINE_BYTES];
+    let aligned = memory.as_ptr().align_offset(LINE_BYTES).min(LINE_BYTES);
+    let (buffer, mut start, mut filled) = (&mut memory[aligned..], 0, 0);
     let early_end = loop {
         match input.read(&mut buffer[filled..filled + READ_BYTES]) {
-            Ok(0) => break (filled > 0).then(|| "it is truncated in the middle of a packet".to_owned()),
+            Ok(0) => break (filled > start).then(|| "it is truncated in the middle of a packet".to_owned()),
             Ok(len) => filled += len,
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
@@ -49,10 +53,12 @@ pub fn read_frames(
             }
             Err(error) => return Err(anyhow!(error)),
         }
-        match records.read(&buffer[..filled], &mut visit) {
+        match records.read(&buffer[start..filled], &mut visit) {
             Ok(used) => {
-                buffer.copy_within(used..filled, 0);
-                filled -= used;
+                let rest = start + used..filled;
+                start = rest.start % LINE_BYTES;
+                filled = start + rest.len();
+                buffer.copy_within(rest, start);
             }
             Err(error) if error.is::<Damaged>() => break Some(format!("it is damaged: {error}")),
             Err(error) => return Err(error),

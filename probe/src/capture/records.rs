@@ -78,7 +78,10 @@ impl Records {
             let before = rest.len();
             rest = match self.format {
                 Format::Unknown => self.file_header(rest)?,
-                Format::Pcap { link, ns_per_tick } => self.pcap(rest, link, ns_per_tick, visit)?,
+                Format::Pcap { link, ns_per_tick } if self.order.big_endian => {
+                    self.pcap::<true>(rest, link, ns_per_tick, visit)?
+                }
+                Format::Pcap { link, ns_per_tick } => self.pcap::<false>(rest, link, ns_per_tick, visit)?,
                 Format::Pcapng => self.block(rest, visit)?,
             };
             if rest.len() == before {
@@ -110,15 +113,15 @@ impl Records {
         Ok(&bytes[24..])
     }
 
-    #[inline]
-    fn pcap<'a>(
+    #[inline(never)]
+    fn pcap<'a, const IS_BIG_ENDIAN: bool>(
         &mut self,
         mut bytes: &'a [u8],
         link: Link,
         ns_per_tick: u64,
         visit: &mut impl FnMut(Frame<'_>),
     ) -> anyhow::Result<&'a [u8]> {
-        let order = self.order;
+        let order = Order { big_endian: IS_BIG_ENDIAN };
         while let Some((header, rest)) = bytes.split_first_chunk::<16>() {
             let field = |at| order.u32(header, at).unwrap_or(0);
             let (seconds, ticks, kept_len, len) = (field(0), field(4), field(8), field(12));

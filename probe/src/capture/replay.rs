@@ -79,10 +79,15 @@ fn play(
         counter.source.expect_new_file();
         let input = Metered { input: file::open(path)?, read_bytes, orders: &shared.orders };
         // Orders are not followed: a repeat must cut the same parts, whatever is asked meanwhile.
-        let early_end = file::read_frames(input, shared.budget.decompressor_bytes(), |frame| {
-            counter.count(frame);
-            counter.make_room();
-        });
+        let early_end = file::read_frames(
+            input,
+            shared.budget.decompressor_bytes(),
+            #[inline(always)]
+            |frame| {
+                counter.count(frame);
+                counter.make_room();
+            },
+        );
         let early_end = early_end.with_context(|| format!("cannot read {}", path.display()))?;
         warnings.extend(early_end.map(|reason| file::early_end_warning(path, &reason)));
     }

@@ -5,12 +5,16 @@
 use catchment_protocol::window::{OTHER_CODES, Transport};
 
 use super::zones::{FOLDED, OTHER};
+use crate::hash::position;
 
 /// What a cell takes, with its share of the index.
 pub const CELL_BYTES: usize = size_of::<Cell>() + 6;
 /// For each label, transport and code that can never be left out.
 const LAST_RESORT_CELLS: usize = 2 * (catchment_protocol::anycast::MAX_ANYCASTS + 1) * 2 * 18;
-pub const CELLS_FIXED_BYTES: usize = LAST_RESORT_CELLS * size_of::<[u64; 2]>();
+const RECENT: usize = 2048;
+pub const CELLS_FIXED_BYTES: usize = LAST_RESORT_CELLS * size_of::<[u64; 2]>() + RECENT * size_of::<Cell>();
+/// It matches no key.
+const NO_CELL: Cell = Cell { key: CellKey(u64::MAX), count: 0, sum: 0 };
 /// IANA has assigned few types from here on, and a flood can bring 65,000.
 const FIRST_RARE_TYPE: u16 = 264;
 
@@ -40,7 +44,13 @@ impl CellKey {
 
     #[inline(always)]
     pub fn cell(self, kind: Kind, code: u16) -> Self {
-        Self(self.0 >> 24 << 24 | (kind as u64) << 16 | u64::from(code))
+        Self(self.0 & !0xff_ffff | (kind as u64) << 16 | u64::from(code))
+    }
+
+    /// Senders choose only among few keys, so the hash needs no key of its own.
+    #[inline(always)]
+    fn hash(self) -> u64 {
+        self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
 
     pub fn zone(self) -> u16 {
@@ -98,6 +108,8 @@ pub fn choose_smallest(cells: impl Iterator<Item = Cell>, chosen: &mut Vec<bool>
 }
 
 pub struct Cells {
+    /// What has been added to recent cells since their first count, each in the one place that its key gives.
+    recent: Box<[Cell; RECENT]>,
     /// Open addressing. It holds positions in `cells`, whose first matches no key and stands for none.
     index: Vec<u32>,
     cells: Vec<Cell>,
@@ -112,9 +124,17 @@ pub struct Cells {
 impl Cells {
     pub fn new(capacity: usize) -> Self {
         let mut cells = Vec::with_capacity(capacity + 1);
-        cells.push(Cell { key: CellKey(u64::MAX), count: 0, sum: 0 });
+        cells.push(NO_CELL);
         let index = vec![0; capacity + capacity / 2 + 1];
-        Self { index, cells, capacity, folded: Vec::new(), rare_types: 0, last_resort: Vec::new() }
+        Self {
+            recent: Box::new([NO_CELL; RECENT]),
+            index,
+            cells,
+            capacity,
+            folded: Vec::new(),
+            rare_types: 0,
+            last_resort: Vec::new(),
+        }
     }
 
     /// Whether the next packets might make zones fold.
@@ -122,24 +142,33 @@ impl Cells {
         self.cells.len() + self.capacity / 8 > self.capacity
     }
 
-    /// Senders choose only among few keys, so the hash needs no key of its own.
-    #[inline(always)]
-    fn home(&self, key: CellKey) -> usize {
-        crate::hash::position(key.0.wrapping_mul(0x9e37_79b9_7f4a_7c15), self.index.len())
-    }
-
     #[inline(always)]
     pub fn add(&mut self, key: CellKey, count: u64, sum: u64) {
-        let at = self.index[self.home(key)];
-        match &mut self.cells[at as usize] {
+        match &mut self.recent[position(key.hash(), RECENT)] {
             cell if cell.key == key => (cell.count, cell.sum) = (cell.count + count, cell.sum + sum),
-            _ => self.add_elsewhere(Cell { key, count, sum }),
+            _ => self.add_first(key, count, sum),
+        }
+    }
+
+    #[cold]
+    fn add_first(&mut self, key: CellKey, count: u64, sum: u64) {
+        let at = position(key.hash(), RECENT);
+        self.settle(at);
+        self.add_to_table(Cell { key, count, sum });
+        self.recent[at].key = key;
+    }
+
+    /// Moves a recent cell's counts to the table. It needs no room there, since its first count has found some.
+    fn settle(&mut self, at: usize) {
+        let cell = std::mem::replace(&mut self.recent[at], NO_CELL);
+        if cell.count > 0 {
+            self.add_to_table(cell);
         }
     }
 
     /// Adds to the cell with this key, or else gives the free place in the index for one.
     fn try_add(&mut self, more: Cell) -> Option<usize> {
-        let mut at = self.home(more.key);
+        let mut at = position(more.key.hash(), self.index.len());
         while self.index[at] != 0 {
             let cell = &mut self.cells[self.index[at] as usize];
             if cell.key == more.key {
@@ -156,13 +185,12 @@ impl Cells {
         Cell { key: if is_folded { cell.key.moved(FOLDED, cell.key.label()) } else { cell.key }, ..cell }
     }
 
-    #[inline(never)]
-    fn add_elsewhere(&mut self, more: Cell) {
+    fn add_to_table(&mut self, more: Cell) {
         let more @ Cell { key, .. } = self.after_folding(more);
         let Some(free) = self.try_add(more) else { return };
         if key.kind() == Kind::Type && (FIRST_RARE_TYPE..OTHER_CODES as u16).contains(&key.code()) {
             if self.rare_types >= self.capacity / 8 {
-                return self.add_elsewhere(Cell { key: key.cell(Kind::Type, OTHER_CODES as u16), ..more });
+                return self.add_to_table(Cell { key: key.cell(Kind::Type, OTHER_CODES as u16), ..more });
             }
             self.rare_types += 1;
         }
@@ -170,7 +198,7 @@ impl Cells {
             self.index[free] = self.cells.len() as u32;
             self.cells.push(more);
         } else if self.last_resort.is_empty() && self.fold_smallest() {
-            self.add_elsewhere(more);
+            self.add_to_table(more);
         } else {
             self.add_to_last_resort(more);
         }
@@ -178,6 +206,7 @@ impl Cells {
 
     #[cold]
     fn fold_smallest(&mut self) -> bool {
+        (0..RECENT).for_each(|at| self.settle(at));
         if !choose_smallest(self.cells[1..].iter().copied(), &mut self.folded) {
             return false;
         }
@@ -211,6 +240,7 @@ impl Cells {
 
     /// Two lists of cells, each in order. The table must be cleared before it counts again.
     pub fn sorted(&mut self) -> (impl Iterator<Item = Cell>, impl Iterator<Item = Cell>) {
+        (0..RECENT).for_each(|at| self.settle(at));
         self.cells[1..].sort_unstable_by_key(|cell| cell.key);
         let used = self.last_resort.iter().enumerate().filter(|(_, [count, _])| *count > 0);
         let mut last = Vec::from_iter(used.map(|(at, &[count, sum])| {
@@ -228,7 +258,7 @@ impl Cells {
 
     pub fn clear(&mut self) {
         // Writing only where something was leaves the other pages untouched.
-        self.index.iter_mut().filter(|at| **at != 0).for_each(|at| *at = 0);
+        self.index.chunks_mut(64).filter(|chunk| **chunk != [0; 64]).for_each(|chunk| chunk.fill(0));
         self.cells.truncate(1);
         (self.folded, self.rare_types, self.last_resort) = Default::default();
     }

@@ -2,17 +2,17 @@
 //!
 //! The tally changes with the window. What waits for a response stays.
 
-use std::hash::BuildHasher;
+use std::hint::cold_path;
 
 use catchment_protocol::window::{Health, Outcome as Ending};
 
-use super::clients::Ticket;
+use super::queue::Ticket;
 use super::samples::{Answered, Asked, Ended};
 use super::suspects::{NO_SUSPECT, Suspect, Suspects};
 use super::tally::{Counted, Tally};
 use super::waiting::{PATIENCE_NS, Waiting, WaitingRoom};
-use crate::decode::{Edns, Message, Outcome, Path, Sink};
-use crate::hash::{Key, random_key};
+use crate::decode::{Edns, Message, Outcome, Path, Sink, is_near};
+use crate::hash::{Key, hash_of, random_key};
 
 /// The sizes of what outlives a window.
 #[derive(Debug, Clone, Copy)]
@@ -34,13 +34,7 @@ pub struct Exchanges {
     seed: u64,
 }
 
-/// The microseconds from a query to a response, unless that came first.
-#[inline(always)]
-fn elapsed_us(asked_ns: u64, answered_ns: u64) -> Option<u32> {
-    answered_ns.checked_sub(asked_ns).map(|elapsed_ns| (elapsed_ns / 1000) as u32)
-}
-
-fn answered(message: &Message<'_>, outcome: Outcome<'_>) -> Answered {
+fn answered(message: &Message<'_>, outcome: &Outcome<'_>) -> Answered {
     let error = outcome.extended_error().map_or(0, |error| error.wrapping_add(1));
     Answered { flags: message.flags, len: message.len, rcode: outcome.rcode, error }
 }
@@ -63,7 +57,7 @@ impl Exchanges {
     fn hash(&self, message: &Message<'_>) -> u64 {
         let ports = u64::from(message.client_port) << 48 | u64::from(message.server_port) << 32;
         let rest = ports | u64::from(message.id) << 16 | u64::from(u8::from(message.transport));
-        self.key.hash_one((message.client, message.server ^ u128::from(rest) << 64)) | 1 << 16
+        hash_of(&self.key, [message.client, message.server ^ u128::from(rest) << 64]) | 1 << 16
     }
 
     /// Tells whether the query's response was read before it.
@@ -75,51 +69,68 @@ impl Exchanges {
         hash: u64,
         asked: Asked,
     ) -> bool {
-        let Some(early) = self.early_responses.as_mut().and_then(|early| early.take(hash)) else {
-            return false;
-        };
-        let is_in_time = early.time_ns.abs_diff(message.time_ns) <= PATIENCE_NS;
-        let Some(time_us) = elapsed_us(message.time_ns, early.time_ns).filter(|_| is_in_time) else {
-            return false;
-        };
-        let Waiting { details, doublings, .. } = early;
+        let early = self.early_responses.as_mut().and_then(|early| early.take(hash));
+        let Some(Waiting { time_ns, details, doublings, .. }) = early else { return false };
+        let Some(time_us) = elapsed_us(message.time_ns, time_ns) else { return false };
         self.tally.time(counted, time_us, doublings);
         let outcome = Ending::of_response(details.rcode, details.flags.is_truncated(), time_us);
         if self.tally.samples.wants(outcome, doublings) {
-            let (Counted { label, placed, .. }, answered) = (counted, Some((details, time_us)));
-            let asked_ns = message.time_ns;
-            self.tally.samples.keep(Ended {
-                message,
-                label,
-                placed,
-                asked_ns,
-                asked,
-                answered,
-                outcome,
-                doublings,
-            });
+            let (asked_ns, answered) = (message.time_ns, Some((details, time_us)));
+            self.tally.sample(message, Ended { asked_ns, asked, answered, outcome, doublings });
         }
         true
     }
+
+    /// For a response whose query is not among the newest.
+    #[inline(never)]
+    fn answer_late(&mut self, hash: u64, message: &Message<'_>, outcome: &Outcome<'_>, counted: Counted) {
+        let query =
+            self.queries.take(hash).filter(|query| is_near(query.time_ns, message.time_ns, PATIENCE_NS));
+        self.tally.send(message, counted, Ticket::default());
+        if let Some(query) = query {
+            let time_us = elapsed_us(query.time_ns, message.time_ns);
+            time_us.into_iter().for_each(|time_us| self.tally.time(counted, time_us, query.doublings));
+            self.suspects.clear(&query);
+            offer(&mut self.tally, &query, query.doublings, message, outcome, time_us.unwrap_or(0));
+        } else if let Some(early) = &mut self.early_responses {
+            let details = answered(message, outcome);
+            early.add(Waiting::new(hash, message.time_ns, details, NO_SUSPECT, Ticket::default()), |_| false);
+        }
+    }
 }
 
-fn sample_unanswered(tally: &mut Tally, suspect: &Suspect) {
+/// The microseconds from a query to a response, unless that came first or too late.
+#[inline(always)]
+fn elapsed_us(asked_ns: u64, answered_ns: u64) -> Option<u32> {
+    let elapsed_ns = answered_ns.wrapping_sub(asked_ns);
+    (elapsed_ns <= PATIENCE_NS).then_some((elapsed_ns / 1000) as u32)
+}
+
+/// Gives an answered query its chance to be a sample.
+#[inline(always)]
+fn offer(
+    tally: &mut Tally,
+    query: &Waiting<Asked>,
+    doublings: u8,
+    message: &Message<'_>,
+    outcome: &Outcome<'_>,
+    time_us: u32,
+) {
+    let ending = Ending::of_response(outcome.rcode, message.flags.is_truncated(), time_us);
+    if tally.samples.wants(ending, doublings) {
+        cold_path();
+        let (asked_ns, asked, answered) =
+            (query.time_ns, query.details, Some((answered(message, outcome), time_us)));
+        tally.sample(message, Ended { asked_ns, asked, answered, outcome: ending, doublings });
+    }
+}
+
+fn offer_unanswered(tally: &mut Tally, suspect: &Suspect) {
     let (message, outcome, Suspect { asked, doublings, .. }) =
-        (&suspect.message(), Ending::Unanswered, *suspect);
+        (suspect.message(), Ending::Unanswered, *suspect);
     if tally.samples.wants(outcome, doublings) {
-        // Its address may have ceased to be an anycast, or this server's, while it waited.
-        let label = tally.subjects.servers.label(message.server, message.ipv6).unwrap_or(message.ipv6.into());
-        let (placed, asked_ns) = (tally.place(message), message.time_ns);
-        tally.samples.keep(Ended {
-            message,
-            label,
-            placed,
-            asked_ns,
-            asked,
-            answered: None,
-            outcome,
-            doublings,
-        });
+        tally
+            .sample(&message, Ended { asked_ns: message.time_ns, asked, answered: None, outcome, doublings });
     }
 }
 
@@ -128,54 +139,31 @@ impl Sink for Exchanges {
     fn query(&mut self, message: &Message<'_>, edns: Edns) {
         let Some((counted, ticket)) = self.tally.query(message, edns) else { return };
         let (hash, asked) = (self.hash(message), Asked { flags: message.flags, len: message.len, edns });
-        // Copies for the rare calls let the message itself stay in registers.
-        if self.early_responses.is_some() && self.was_answered_early(&{ *message }, counted, hash, asked) {
+        if self.early_responses.is_some() && self.was_answered_early(message, counted, hash, asked) {
             return;
         }
         let suspects = &mut self.suspects;
-        let suspect = if suspects.wants() { suspects.keep(hash, &{ *message }, asked) } else { NO_SUSPECT };
-        self.queries
-            .add(Waiting::new(hash, message.time_ns, asked, suspect, ticket), |older| suspects.has(older));
+        let query = self
+            .queries
+            .add(Waiting::new(hash, message.time_ns, asked, NO_SUSPECT, ticket), |older| suspects.has(older));
+        if suspects.wants() {
+            query.suspect = suspects.keep(query.hash, message, query.details);
+        }
     }
 
     #[inline(always)]
     fn response(&mut self, message: &Message<'_>, outcome: Outcome<'_>) {
-        let Some(counted) = self.tally.response(message, outcome) else { return };
-        let hash = self.hash(message);
-        let query =
-            self.queries.take(hash).filter(|query| query.time_ns.abs_diff(message.time_ns) <= PATIENCE_NS);
-        self.tally.send(message, counted, query.map_or(Ticket::default(), |query| query.ticket));
-        let Some(query @ Waiting { time_ns: asked_ns, details: asked, doublings, .. }) = query else {
-            if let Some(early) = &mut self.early_responses {
-                let details = answered(message, outcome);
-                early
-                    .add(Waiting::new(hash, message.time_ns, details, NO_SUSPECT, Ticket::default()), |_| {
-                        false
-                    });
-            }
-            return;
+        let Some(counted) = self.tally.response(message, &outcome) else { return };
+        let (hash, tally) = (self.hash(message), &mut *self.tally);
+        let query = self.queries.place(hash);
+        let Some(time_us) = elapsed_us(query.time_ns, message.time_ns).filter(|_| query.hash == hash) else {
+            return self.answer_late(hash, message, &outcome, counted);
         };
-        self.suspects.clear(&query);
-        let time_us = elapsed_us(asked_ns, message.time_ns);
-        if let Some(time_us) = time_us {
-            self.tally.time(counted, time_us, doublings);
-        }
-        let time_us = time_us.unwrap_or(0);
-        let ending = Ending::of_response(outcome.rcode, message.flags.is_truncated(), time_us);
-        if self.tally.samples.wants(ending, doublings) {
-            let (Counted { label, placed, .. }, message) = (counted, &{ *message });
-            let (answered, outcome) = (Some((answered(message, outcome), time_us)), ending);
-            self.tally.samples.keep(Ended {
-                message,
-                label,
-                placed,
-                asked_ns,
-                asked,
-                answered,
-                outcome,
-                doublings,
-            });
-        }
+        tally.time(counted, time_us, 0);
+        offer(tally, query, 0, message, &outcome, time_us);
+        self.suspects.clear(query);
+        query.hash = 0;
+        tally.send(message, counted, query.ticket);
     }
 
     fn round_trip(&mut self, path: &Path, rtt_us: u32) {
@@ -188,13 +176,13 @@ impl Sink for Exchanges {
     }
 
     fn advance(&mut self, now_ns: u64) {
-        self.suspects.advance(now_ns, |suspect| sample_unanswered(&mut self.tally, suspect));
+        self.suspects.advance(now_ns, |suspect| offer_unanswered(&mut self.tally, suspect));
         self.queries.backlog.advance(now_ns, |waiting| self.suspects.has(waiting));
         self.early_responses.iter_mut().for_each(|early| early.backlog.advance(now_ns, |_| false));
     }
 
     fn finish(&mut self) {
-        self.suspects.finish(|suspect| sample_unanswered(&mut self.tally, suspect));
+        self.suspects.finish(|suspect| offer_unanswered(&mut self.tally, suspect));
         self.queries.clear();
         self.early_responses.iter_mut().for_each(|early| early.clear());
     }

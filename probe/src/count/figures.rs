@@ -86,7 +86,7 @@ impl Narrow {
         let queries = u64::from(carry[0]) << QUERY_BITS | self.queries();
         Figures {
             counts: Counts { queries, ..Counts::default() },
-            answers: std::array::from_fn(figure).into(),
+            answers: [figure(0), figure(1), figure(2), figure(3), figure(4), figure(5)].into(),
         }
     }
 

@@ -3,50 +3,67 @@
 //! A bucket is one cache line. An entry that finds its bucket full moves on to the next, and the full one
 //! counts it, so a search ends at the first bucket that passed nothing on.
 
+use std::hint::{cold_path, select_unpredictable};
+
+use prefetch_index::prefetch_index;
+use wide::u8x16;
+
 use crate::hash::position;
 
-const WAYS: usize = 12;
-/// The mean entries in a bucket of a full index.
+const WAYS: usize = 15;
+const PASSED_ON: usize = WAYS;
+/// The mean entries in a bucket of a full index. About one bucket in a hundred then passes any on.
 const LOAD: usize = 8;
 pub const INDEX_BYTES_PER_ROW: usize = size_of::<Bucket>() / LOAD;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 #[repr(C, align(64))]
 struct Bucket {
-    /// Seven bits of each entry's hash with the top bit set, or 0 for a free way.
-    tags: [u8; WAYS],
-    passed_on: u32,
-    rows: [u32; WAYS],
+    /// For each way a byte of its entry's hash, or 0 if it is free. The last byte counts the entries that
+    /// were passed on. Once that is full it stays so, which only makes searches longer.
+    tags: [u8; 16],
+    /// Three bytes each.
+    rows: [u8; 48],
 }
 
 impl Bucket {
-    /// A mask with the top bit of byte N set if way N has this tag.
+    const EMPTY: Self = Self { tags: [0; 16], rows: [0; 48] };
+
     #[inline(always)]
-    fn ways_with(&self, tag: u8) -> u128 {
-        const LOW: u64 = 0x7f7f_7f7f_7f7f_7f7f;
-        let zero_bytes = |word: u64| !(((word & LOW) + LOW) | word | LOW);
-        let [first @ .., a, b, c, d] = self.tags;
-        let wanted = u64::from_ne_bytes([tag; 8]);
-        let last = zero_bytes(u64::from(u32::from_le_bytes([a, b, c, d])) ^ wanted) as u32;
-        u128::from(zero_bytes(u64::from_le_bytes(first) ^ wanted)) | u128::from(last) << 64
+    fn row(&self, way: usize) -> u32 {
+        u32::from_le_bytes(*self.rows[3 * way..].first_chunk().expect("a spare byte follows")) & 0xff_ffff
+    }
+
+    #[inline(always)]
+    fn set(&mut self, way: usize, tag: u8, row: u32) {
+        self.tags[way] = tag;
+        self.rows[3 * way..][..3].copy_from_slice(&row.to_le_bytes()[..3]);
+    }
+
+    /// A mask with bit N set if way N has this tag.
+    #[inline(always)]
+    fn ways_with(&self, tag: u8) -> u32 {
+        u8x16::from_array(self.tags).simd_eq(u8x16::splat(tag)).to_bitmask() & ((1 << WAYS) - 1)
     }
 }
 
+/// The last way if the mask is empty.
 #[inline(always)]
-fn first_way(mask: u128) -> usize {
-    (mask.trailing_zeros() as usize / 8).min(WAYS - 1)
+fn first_way(mask: u32) -> usize {
+    (mask | 1 << (WAYS - 1)).trailing_zeros() as usize
 }
 
 #[inline(always)]
 fn tag(hash: u64) -> u8 {
-    hash as u8 | 0x80
+    (hash as u8).max(1)
 }
 
 pub struct Index(Vec<Bucket>);
 
 impl Index {
     pub fn new(capacity: usize) -> Self {
-        Self(vec![Bucket::default(); capacity / LOAD + 1])
+        assert!(capacity <= 1 << 24, "the number of a row has three bytes");
+        Self(vec![Bucket::EMPTY; capacity / LOAD + 1])
     }
 
     #[inline(always)]
@@ -54,10 +71,9 @@ impl Index {
         if at + 1 == self.0.len() { 0 } else { at + 1 }
     }
 
-    /// Reads from a hash's bucket.
     #[inline(always)]
-    pub fn touch(&self, hash: u64) -> u32 {
-        self.0[position(hash, self.0.len())].passed_on
+    pub fn prefetch(&self, hash: u64) {
+        prefetch_index(&self.0, position(hash, self.0.len()));
     }
 
     /// The row that is most likely wanted, or else the first. It has no branch to mispredict.
@@ -65,29 +81,30 @@ impl Index {
     pub fn guess(&self, hash: u64) -> u32 {
         let bucket = &self.0[position(hash, self.0.len())];
         let ways = bucket.ways_with(tag(hash));
-        std::hint::select_unpredictable(ways == 0, 0, bucket.rows[first_way(ways)])
+        select_unpredictable(ways == 0, 0, bucket.row(first_way(ways)))
     }
 
     /// The bucket, the way and the row of the entry for which `is_wanted` holds.
     #[inline(always)]
     fn locate(&self, hash: u64, is_wanted: impl Fn(u32) -> bool) -> Option<(usize, usize, u32)> {
-        let mut at = position(hash, self.0.len());
-        for _ in 0..self.0.len() {
+        let home = position(hash, self.0.len());
+        let mut at = home;
+        loop {
             let bucket = &self.0[at];
             let mut ways = bucket.ways_with(tag(hash));
             while ways != 0 {
                 let way = first_way(ways);
-                if is_wanted(bucket.rows[way]) {
-                    return Some((at, way, bucket.rows[way]));
+                if is_wanted(bucket.row(way)) {
+                    return Some((at, way, bucket.row(way)));
                 }
                 ways &= ways - 1;
             }
-            if bucket.passed_on == 0 {
-                break;
+            if bucket.tags[PASSED_ON] == 0 {
+                return None;
             }
-            at = self.after(at);
+            cold_path();
+            at = Some(self.after(at)).filter(|&next| next != home)?;
         }
-        None
     }
 
     #[inline(always)]
@@ -96,33 +113,52 @@ impl Index {
     }
 
     /// The index must hold less than its capacity.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, hash: u64, row: u32) {
         let mut at = position(hash, self.0.len());
         loop {
             let bucket = &mut self.0[at];
             let free = bucket.ways_with(0);
             if free != 0 {
-                (bucket.tags[first_way(free)], bucket.rows[first_way(free)]) = (tag(hash), row);
-                return;
+                return bucket.set(first_way(free), tag(hash), row);
             }
-            bucket.passed_on += 1;
+            cold_path();
+            bucket.tags[PASSED_ON] = bucket.tags[PASSED_ON].saturating_add(1);
             at = self.after(at);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, hash: u64, row: u32) {
         let Some((found, way, _)) = self.locate(hash, |known| known == row) else { return };
         self.0[found].tags[way] = 0;
         let mut at = position(hash, self.0.len());
         while at != found {
-            self.0[at].passed_on -= 1;
+            cold_path();
+            let passed_on = &mut self.0[at].tags[PASSED_ON];
+            *passed_on -= u8::from(*passed_on != u8::MAX);
             at = self.after(at);
         }
     }
 
     pub fn clear(&mut self) {
-        self.0.fill(Bucket::default());
+        self.0.fill(Bucket::EMPTY);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_are_found_and_removed_even_if_hundreds_want_one_bucket() {
+        let (mut index, hash) = (Index::new(1000), |row: u32| u64::MAX << 8 | u64::from(row % 7));
+        let rows = || (0..1000).map(|n| n * 16_001);
+        rows().for_each(|row| index.insert(hash(row), row));
+        for (n, gone) in rows().enumerate().step_by(2) {
+            index.remove(hash(gone), gone);
+            let found = rows().skip(n).take(2).map(|row| index.find(hash(row), |known| known == row));
+            assert_eq!(Vec::from_iter(found), [None, Some(gone + 16_001)]);
+        }
     }
 }

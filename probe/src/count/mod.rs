@@ -11,6 +11,7 @@ mod meter;
 mod names;
 mod packed;
 mod place;
+mod queue;
 mod samples;
 mod servers;
 mod slots;
@@ -20,6 +21,7 @@ mod table;
 mod tally;
 #[cfg(test)]
 pub mod tests;
+mod totals;
 mod waiting;
 mod zone_counts;
 mod zones;

@@ -5,7 +5,9 @@
 //! queries since the name got its cell, so it is never too high.
 
 use std::collections::BTreeMap;
-use std::hash::BuildHasher;
+use std::hint::select_unpredictable;
+
+use wide::u32x4;
 
 use crate::decode::{Name, presentation};
 use crate::hash::{Key, position, random_key};
@@ -28,28 +30,29 @@ struct Bucket {
 
 pub struct Names {
     key: Key,
-    buckets: Vec<Bucket>,
+    buckets: Box<[Bucket; BUCKETS]>,
     /// For each cell a length and the labels. A flood of random names would spend its time copying them,
     /// so a name that displaces another is written only at its second query.
     texts: Vec<u8>,
     /// The tag of the name in each cell's text.
-    written: Vec<u32>,
+    written: Box<[u32; BUCKETS * WAYS]>,
 }
 
 impl Names {
     pub fn new() -> Self {
-        let (buckets, texts) = (vec![Bucket::default(); BUCKETS], vec![0; BUCKETS * WAYS * TEXT_BYTES]);
-        Self { key: random_key(), buckets, texts, written: vec![0; BUCKETS * WAYS] }
+        let (buckets, texts) = (Box::new([Bucket::default(); BUCKETS]), vec![0; BUCKETS * WAYS * TEXT_BYTES]);
+        Self { key: random_key(), buckets, texts, written: Box::new([0; BUCKETS * WAYS]) }
     }
 
     /// Counts the suffix of a name that has this length.
     #[inline(always)]
     pub fn add(&mut self, name: &Name<'_>, len: u8) {
-        let hash = name.hash(len, self.key.build_hasher());
+        let hash = name.hash(len, &self.key);
         let (at, tag) = (position(hash, BUCKETS), hash as u32 | 1);
         let Bucket { tags, votes, queries } = &mut self.buckets[at];
-        if tags.iter().fold(false, |any, &known| any | (known == tag)) {
-            let way = (0..WAYS).map(|way| way * usize::from(tags[way] == tag)).sum::<usize>() % WAYS;
+        let ways = u32x4::from_array(*tags).simd_eq(u32x4::splat(tag)).to_bitmask();
+        if ways != 0 {
+            let way = ways.trailing_zeros() as usize % WAYS;
             votes[way] = votes[way].saturating_add(1);
             queries[way] += 1;
             if self.written[at * WAYS + way] != tag {
@@ -57,18 +60,19 @@ impl Names {
             }
             return;
         }
-        let weakest = (0..WAYS).map(|way| u64::from(votes[way]) << 2 | way as u64).min().unwrap_or(0);
+        let rank = |way: usize| u64::from(votes[way]) << 2 | way as u64;
+        let weakest = rank(0).min(rank(1)).min(rank(2).min(rank(3)));
         let (way, least_votes) = (weakest as usize % WAYS, (weakest >> 2) as u32);
         let (is_taken, was_unused) = (least_votes == 0, tags[way] == 0);
-        votes[way] = if is_taken { 1 } else { least_votes - 1 };
-        tags[way] = if is_taken { tag } else { tags[way] };
-        queries[way] = if is_taken { 1 } else { queries[way] };
+        votes[way] = select_unpredictable(is_taken, 1, least_votes.wrapping_sub(1));
+        tags[way] = select_unpredictable(is_taken, tag, tags[way]);
+        queries[way] = select_unpredictable(is_taken, 1, queries[way]);
         if was_unused {
             self.write(at * WAYS + way, tag, name.suffix(len));
         }
     }
 
-    #[inline(never)]
+    #[cold]
     fn write(&mut self, cell: usize, tag: u32, name: &[u8]) {
         let text = &mut self.texts[cell * TEXT_BYTES..][..TEXT_BYTES];
         text[0] = name.len() as u8;
@@ -79,7 +83,7 @@ impl Names {
     /// Empties the sketch, and gives its busiest names.
     pub fn take(&mut self) -> BTreeMap<String, u64> {
         let cells = self.buckets.iter().flat_map(|bucket| bucket.tags.into_iter().zip(bucket.queries));
-        let texts = self.texts.chunks(TEXT_BYTES).zip(&self.written);
+        let texts = self.texts.chunks(TEXT_BYTES).zip(&*self.written);
         let known = cells.zip(texts).filter(|((tag, _), (_, written))| *tag != 0 && tag == *written);
         let mut known =
             Vec::from_iter(known.map(|((_, queries), (text, _))| (queries, &text[1..=text[0].into()])));

@@ -12,7 +12,7 @@ use super::meter::{Charge, Meter};
 use super::place::Place;
 
 const CHUNK_BYTES: usize = 16 << 10;
-const MAX_ROW_BYTES: usize = 160;
+const MAX_ROW_BYTES: usize = 256;
 const ADDRESS_BYTES: u8 = 0x1f;
 const NEW_SHAPE: u8 = 0x20;
 const HAS_TCP: u8 = 0x40;
@@ -71,6 +71,20 @@ impl Group {
     pub fn ends_before(&self, place: Place) -> bool {
         self.0.first().is_some_and(|first| first.place != place)
     }
+
+    /// Packs its rows if they are of another place, and tells whether they were.
+    fn end_before(&mut self, place: Place, packer: &mut Packer) -> bool {
+        let ends = self.ends_before(place);
+        if ends {
+            self.0.drain(..).for_each(|entry| packer.push(&entry));
+        }
+        ends
+    }
+
+    fn pass(&mut self, entry: Entry, packer: &mut Packer) {
+        self.end_before(entry.place, packer);
+        self.add(entry);
+    }
 }
 
 #[derive(Debug)]
@@ -85,17 +99,32 @@ pub struct Packed {
 pub(super) struct Packer {
     chunks: Vec<Vec<u8>>,
     chunk: Vec<u8>,
+    /// How much of `chunk` is rows.
+    used: usize,
     len: usize,
     previous: Place,
 }
 
+/// Room for one row. Any position that a byte can give is inside, so none is checked.
+struct Cursor<'a>(&'a mut [u8; MAX_ROW_BYTES], u8);
+
+impl Extend<u8> for Cursor<'_> {
+    #[inline(always)]
+    fn extend<T: IntoIterator<Item = u8>>(&mut self, bytes: T) {
+        for byte in bytes {
+            self.0[usize::from(self.1)] = byte;
+            self.1 = self.1.wrapping_add(1);
+        }
+    }
+}
+
 #[inline(always)]
-pub(super) fn put(out: &mut Vec<u8>, mut number: u64) {
+pub(super) fn put(out: &mut impl Extend<u8>, mut number: u64) {
     while number >= 0x80 {
-        out.push(number as u8 | 0x80);
+        out.extend([number as u8 | 0x80]);
         number >>= 7;
     }
-    out.push(number as u8);
+    out.extend([number as u8]);
 }
 
 #[inline(always)]
@@ -117,22 +146,29 @@ pub(super) fn number_text_bytes(number: u64) -> usize {
 }
 
 impl Packer {
-    #[inline]
+    #[cold]
+    fn start_chunk(&mut self) {
+        self.chunk.truncate(std::mem::take(&mut self.used));
+        self.chunks.push(std::mem::replace(&mut self.chunk, vec![0; CHUNK_BYTES]));
+    }
+
+    #[inline(always)]
     pub fn push(&mut self, Entry { place, label, figures }: &Entry) {
-        if self.chunk.capacity() - self.chunk.len() < MAX_ROW_BYTES {
-            self.chunks.push(std::mem::replace(&mut self.chunk, Vec::with_capacity(CHUNK_BYTES)));
+        if self.chunk.len() - self.used < MAX_ROW_BYTES {
+            self.start_chunk();
         }
-        let (out, Counts { queries, tcp_queries, rtt }) = (&mut self.chunk, figures.counts);
+        let out = &mut Cursor(self.chunk[self.used..].first_chunk_mut().expect("there is room"), 0);
+        let Counts { queries, tcp_queries, rtt } = figures.counts;
         let difference = place.last ^ self.previous.last;
         let address_bytes = 16 - difference.leading_zeros() as usize / 8;
         let new_shape = (place.version, place.host_bits) != (self.previous.version, self.previous.host_bits);
         let has_tcp = tcp_queries | rtt.samples != 0;
-        out.push(address_bytes as u8 | (u8::from(new_shape) * NEW_SHAPE) | (u8::from(has_tcp) * HAS_TCP));
+        out.extend([address_bytes as u8 | (u8::from(new_shape) * NEW_SHAPE) | (u8::from(has_tcp) * HAS_TCP)]);
         if new_shape {
             out.extend([place.version, place.host_bits]);
         }
-        out.extend_from_slice(&difference.to_le_bytes());
-        out.truncate(out.len() - 16 + address_bytes);
+        out.0[usize::from(out.1)..][..16].copy_from_slice(&difference.to_le_bytes());
+        out.1 += address_bytes as u8;
         put(out, (*label).into());
         match <[u64; 6]>::from(figures.answers) {
             [0, ..] => put(out, queries << 2 | UNANSWERED),
@@ -142,22 +178,28 @@ impl Packer {
             }
             all => {
                 put(out, queries << 2 | MIXED);
-                all.into_iter().for_each(|number| put(out, number));
+                for number in &all {
+                    put(out, *number);
+                }
             }
         }
         if has_tcp {
-            [tcp_queries, rtt.samples, rtt.sum_us].into_iter().for_each(|number| put(out, number));
+            for number in &[tcp_queries, rtt.samples, rtt.sum_us] {
+                put(out, *number);
+            }
         }
         if rtt.samples > 1 {
-            [rtt.min_us, rtt.max_us].into_iter().for_each(|number| put(out, number.into()));
+            put(out, rtt.min_us.into());
+            put(out, rtt.max_us.into());
         }
+        self.used += usize::from(out.1);
         self.previous = *place;
         self.len += 1;
     }
 
     pub fn finish(mut self, meter: &Meter) -> Packed {
         // A copy frees the whole chunk for the next list; shrinking it in place would split it.
-        self.chunks.push(self.chunk.as_slice().to_vec());
+        self.chunks.push(self.chunk[..self.used].to_vec());
         let bytes = self.chunks.iter().map(|chunk| chunk.capacity() + 2 * size_of::<Vec<u8>>()).sum();
         Packed { chunks: self.chunks, len: self.len, charge: meter.charge(bytes) }
     }
@@ -191,13 +233,27 @@ fn unpack(bytes: &mut &[u8], place: &mut Place) -> Option<Entry> {
 impl Packed {
     /// From rows in order of place. Those with the same place and label are added up.
     pub fn of(entries: impl Iterator<Item = Entry>, meter: &Meter) -> Self {
-        let (mut packer, mut group) = (Packer::default(), Group::default());
-        for entry in entries {
-            if group.ends_before(entry.place) {
-                group.0.drain(..).for_each(|entry| packer.push(&entry));
+        Self::of_both([].into_iter(), entries, meter)
+    }
+
+    /// From two such lists. The first is the quicker, and has each place and label once.
+    pub fn of_both(
+        distinct: impl Iterator<Item = Entry>,
+        others: impl Iterator<Item = Entry>,
+        meter: &Meter,
+    ) -> Self {
+        let (mut packer, mut group, mut others) = (Packer::default(), Group::default(), others.peekable());
+        for entry in distinct {
+            while others.peek().is_some_and(|other| other.place <= entry.place) {
+                others.next().into_iter().for_each(|other| group.pass(other, &mut packer));
             }
-            group.add(entry);
+            if group.0.is_empty() || group.end_before(entry.place, &mut packer) {
+                packer.push(&entry);
+            } else {
+                group.add(entry);
+            }
         }
+        others.for_each(|other| group.pass(other, &mut packer));
         group.0.iter().for_each(|entry| packer.push(entry));
         packer.finish(meter)
     }

@@ -36,7 +36,7 @@ impl Place {
 
     #[inline(always)]
     pub fn new(bits: u128, ipv6: bool, host_bits: u8) -> Self {
-        let hosts = u128::MAX.checked_shr(128 - u32::from(host_bits)).unwrap_or(0);
+        let hosts = !u128::MAX.unbounded_shl(host_bits.into());
         Self { version: if ipv6 { 6 } else { 4 }, last: bits | hosts, host_bits }
     }
 

@@ -33,11 +33,8 @@ pub struct Answered {
 }
 
 /// An exchange that has ended.
-pub struct Ended<'a> {
-    /// Either half. It gives the client, the transport and the question.
-    pub message: &'a Message<'a>,
-    pub label: u8,
-    pub placed: Placed,
+#[derive(Clone, Copy)]
+pub struct Ended {
     pub asked_ns: u64,
     pub asked: Asked,
     /// With the microseconds since the query.
@@ -112,13 +109,10 @@ impl Samples {
         self.random.u64(..).wrapping_shr(doublings.into()) < self.chances[outcome as usize]
     }
 
-    /// Keeps an exchange that is wanted.
-    #[inline(never)]
-    pub fn keep(
-        &mut self,
-        Ended { message, label, placed, asked_ns, asked, answered, outcome, doublings }: Ended<'_>,
-    ) {
-        let name = message.question.and_then(|question| question.name);
+    /// Keeps an exchange that is wanted. Either half gives the client, the transport and the question.
+    pub fn keep(&mut self, message: &Message<'_>, label: u8, placed: Placed, ended: Ended) {
+        let Ended { asked_ns, asked, answered, outcome, doublings } = ended;
+        let name = message.name();
         let (answered, time_us) = answered.unwrap_or_default();
         self.records.push(Record {
             weight: self.thinner.round(self.weights[outcome as usize]).max(1 << doublings),

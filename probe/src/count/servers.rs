@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use catchment_protocol::anycast::{Anycasts, OTHER, label};
 
 use crate::decode::address_bits;
+use crate::hash::position;
 
 const FREE: u16 = u16::MAX;
 
@@ -37,24 +38,38 @@ impl Servers {
         servers
     }
 
-    /// The slot of an address, or the free one in which it would be.
     #[inline(always)]
-    fn find(&self, bits: u128, ipv6: bool) -> usize {
+    fn home(&self, bits: u128) -> usize {
         let mixed = (bits as u64 ^ ((bits >> 64) as u64).rotate_left(24)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let mask = self.slots.len() - 1;
-        let mut at = (mixed >> (mask as u64).leading_zeros()) as usize;
+        position(mixed, self.slots.len())
+    }
+
+    /// The slot of an address, or the free one in which it would be.
+    fn find(&self, bits: u128, ipv6: bool) -> usize {
+        let mut at = self.home(bits);
         loop {
             let (known, position) = self.slots[at];
             if position == FREE || (known == bits && (position & 1 == 1) == ipv6) {
                 return at;
             }
-            at = (at + 1) & mask;
+            at = (at + 1) & (self.slots.len() - 1);
         }
     }
 
     /// The position of a server address's label, or `None` if the address is not this server's.
     #[inline(always)]
     pub fn label(&self, bits: u128, ipv6: bool) -> Option<u8> {
+        match self.slots.get(self.home(bits)) {
+            Some(&(known, position)) if known == bits && position & 0x101 == u16::from(ipv6) => {
+                Some(position as u8)
+            }
+            _ => self.label_elsewhere(bits, ipv6),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn label_elsewhere(&self, bits: u128, ipv6: bool) -> Option<u8> {
         match self.slots[self.find(bits, ipv6)].1 {
             // All of 127.0.0.0/8 is local, though the interface lists one address.
             FREE if self.own_traffic_only && (ipv6 || bits >> 24 != 127) => None,

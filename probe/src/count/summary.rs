@@ -12,7 +12,7 @@ use super::fold::fold_lightest;
 use super::meter::Meter;
 use super::names::keep_busiest;
 use super::packed::{Entry, Packed, merge};
-use super::place::HostBits;
+use super::place::{HostBits, Place};
 use super::zone_counts::ZoneCounts;
 use crate::decode::address_of;
 
@@ -193,17 +193,24 @@ impl Summary {
 
     /// Exact until a client loses its row, and then an estimate.
     pub fn distinct_clients(&self) -> u64 {
+        self.survey(|_, _, _| {})
+    }
+
+    /// Visits each source with its queries by label and its sums, and gives the distinct clients.
+    pub fn survey(&self, mut visit: impl FnMut(Place, &[(u16, u64)], &Figures)) -> u64 {
         let (mut sketch, mut listed) = (self.folded_clients.clone(), 0);
         let is_exact = sketch.is_empty();
-        let Ok(()) = self.rows.for_each_source::<Infallible>(|place, _, Figures { counts, .. }| {
-            if place.is_client() && counts.queries > 0 {
-                listed += 1;
-                if !is_exact {
-                    sketch.insert(address_of(place.last, place.is_ipv6()));
+        let Ok(()) =
+            self.rows.for_each_source::<Infallible>(|place, by_label, figures @ Figures { counts, .. }| {
+                visit(place, by_label, &figures);
+                if place.is_client() && counts.queries > 0 {
+                    listed += 1;
+                    if !is_exact {
+                        sketch.insert(address_of(place.last, place.is_ipv6()));
+                    }
                 }
-            }
-            Ok(())
-        });
+                Ok(())
+            });
         if is_exact {
             listed
         } else {

@@ -61,6 +61,8 @@ pub struct Suspects {
     capacity: usize,
     /// One query in two to the power of this is kept.
     doublings: u8,
+    /// The random numbers that then let one in.
+    chance: u64,
     /// The queries since `advanced_ns`.
     queries: u64,
     advanced_ns: u64,
@@ -74,23 +76,27 @@ impl Suspects {
     pub fn new(capacity: usize, seed: u64) -> Self {
         let (all, free, random) =
             (Vec::with_capacity(capacity), Vec::with_capacity(capacity), fastrand::Rng::with_seed(seed));
-        let doublings = if capacity == 0 { u8::MAX } else { 0 };
-        Self { all, free, capacity, doublings, queries: 0, advanced_ns: 0, oldest_ns: 0, random }
+        let chance = if capacity == 0 { 0 } else { u64::MAX };
+        Self { all, free, capacity, doublings: 0, chance, queries: 0, advanced_ns: 0, oldest_ns: 0, random }
+    }
+
+    fn set_doublings(&mut self, doublings: u8) {
+        (self.doublings, self.chance) = (doublings, u64::MAX.unbounded_shr(doublings.into()));
     }
 
     /// Draws whether the next query is to be kept.
     #[inline(always)]
     pub fn wants(&mut self) -> bool {
         self.queries += 1;
-        self.random.u64(..).leading_zeros() >= self.doublings.into()
+        self.random.u64(..) < self.chance
     }
 
     /// Keeps a query that is wanted, unless it is thinned out at once, and gives its number.
-    #[inline(never)]
+    #[cold]
     pub fn keep(&mut self, hash: u64, message: &Message<'_>, asked: Asked) -> u16 {
         let mut doublings = self.doublings;
         while self.free.is_empty() && self.all.len() == self.capacity {
-            self.doublings += 1;
+            self.set_doublings(self.doublings + 1);
             let (wanted, random) = (self.doublings, &mut self.random);
             release(&mut self.all, &mut self.free, |suspect| {
                 !survives(&mut suspect.doublings, wanted, random)
@@ -164,7 +170,7 @@ impl Suspects {
         let rate = std::mem::take(&mut self.queries).saturating_mul(NS_PER_S) / elapsed_ns;
         let has_room = self.all.len() - self.free.len() < self.capacity / 4;
         let least = (rate / RATE).max(1).ilog2() as u8;
-        self.doublings = self.doublings.saturating_sub(has_room.into()).max(least);
+        self.set_doublings(self.doublings.saturating_sub(has_room.into()).max(least));
     }
 
     /// Visits and forgets all.

@@ -3,16 +3,14 @@
 //! A hand goes round the rows to choose that one, and the newcomer is put behind the hand. So every address
 //! has a whole turn of the hand in which to send again, and those that do outlast a flood of those that don't.
 
-use std::hash::BuildHasher;
-use std::hint::black_box;
-
 use catchment_protocol::window::Rtt;
+use prefetch_index::prefetch_index;
 
 use super::figures::{Carry, Figures, Narrow, QUERIES_AT};
 use super::fold::weight;
 use super::index::{INDEX_BYTES_PER_ROW, Index};
 use super::slots::{SLOT_BITS, Slot, Slots};
-use crate::hash::{Key, random_key};
+use crate::hash::{Key, hash_of, random_key};
 
 /// What a row takes, with one slot.
 pub const TABLE_BYTES_PER_ROW: usize = size_of::<Row>() + size_of::<Slot>() + INDEX_BYTES_PER_ROW;
@@ -48,28 +46,34 @@ impl RowKey {
 /// Half a cache line. The few rows that used TCP, or have large counts, have a slot for each of those.
 #[derive(Clone, Copy)]
 #[repr(align(32))]
-struct Row {
+pub struct Row {
     high: u64,
     low: u64,
     /// Below the queries are the numbers of the two slots, and the label.
-    narrow: Narrow,
+    pub narrow: Narrow,
 }
 
 impl Row {
     #[inline(always)]
-    fn new(key: RowKey, narrow: Narrow) -> Self {
+    pub fn new(key: RowKey, narrow: Narrow) -> Self {
         let narrow = Narrow { queries: narrow.queries | u64::from(key.label), ..narrow };
         Self { high: key.high, low: key.low, narrow }
     }
 
     #[inline(always)]
-    fn key(&self) -> RowKey {
+    pub fn key(&self) -> RowKey {
         RowKey { high: self.high, low: self.low, label: self.narrow.queries as u8 }
     }
 
     #[inline(always)]
-    fn is(&self, key: RowKey) -> bool {
+    pub fn is(&self, key: RowKey) -> bool {
         (self.high ^ key.high) | (self.low ^ key.low) | u64::from(self.key().label ^ key.label) == 0
+    }
+
+    /// Its narrow counts alone.
+    #[inline(always)]
+    pub fn counts(&self) -> Narrow {
+        Narrow { queries: self.narrow.queries() << QUERIES_AT, ..self.narrow }
     }
 
     /// The numbers of its slots for TCP and for the upper bits of its counts.
@@ -130,33 +134,29 @@ impl Table {
 
     #[inline(always)]
     pub fn hash(&self, key: RowKey) -> u64 {
-        self.key.hash_one(key.bits()) ^ u64::from(key.label).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        hash_of(&self.key, [key.bits(), key.label.into()])
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u64) {
+        self.index.prefetch(hash);
+    }
+
+    /// Gives the row that most likely has this hash, and starts to fetch it.
     #[inline(always)]
     pub fn guess(&self, hash: u64) -> u32 {
-        self.index.guess(hash)
+        let at = self.index.guess(hash);
+        prefetch_index(&self.rows, at as usize);
+        at
     }
 
-    /// Brings buckets into the cache. A loop of nothing but loads has the most misses under way at once.
-    #[inline(always)]
-    pub fn fetch(&self, hashes: &[u64]) {
-        black_box(hashes.iter().fold(0, |any, &hash| any | self.index.touch(hash)));
-    }
-
-    #[inline(always)]
-    pub fn fetch_rows(&self, rows: &[u32]) {
-        black_box(
-            rows.iter().filter_map(|&at| self.rows.get(at as usize)).fold(0, |any, row| any | row.high),
-        );
-    }
-
-    /// In a full table, fetches the buckets of the rows that are about to give way.
+    /// In a full table, starts to fetch the buckets of the rows that are next to give way.
     #[inline(always)]
     pub fn prepare_for_newcomers(&self, newcomers: usize) {
         if self.rows.len() == self.capacity {
-            let next = self.rows[self.hand..].iter().take(newcomers + newcomers / 4);
-            black_box(next.fold(0, |any, row| any | self.index.touch(self.hash(row.key()))));
+            for row in self.rows[self.hand..].iter().take(newcomers + newcomers / 4) {
+                self.prefetch(self.hash(row.key()));
+            }
         }
     }
 
@@ -249,18 +249,19 @@ impl Table {
         self.index.remove(self.hash(old.key()), at as u32);
         self.index.insert(hash, at as u32);
         if old.has_slots() {
-            fold.wide(old.key(), &self.dissolve(&old));
+            fold.wide(old.key(), &self.dissolve(&{ old }));
         } else {
-            fold.narrow(old.key(), Narrow { queries: old.narrow.queries() << QUERIES_AT, ..old.narrow });
+            fold.narrow(old.key(), old.counts());
         }
         at
     }
 
-    #[inline]
+    #[inline(always)]
     fn choose_small_row(&mut self) -> usize {
         let mut smallest = (u64::MAX, self.hand);
         for _ in 0..CANDIDATES {
-            smallest = smallest.min((self.rows[self.hand].weight(), self.hand));
+            let weight = self.rows[self.hand].weight();
+            smallest = if weight < smallest.0 { (weight, self.hand) } else { smallest };
             self.hand = if self.hand + 1 == self.capacity { 0 } else { self.hand + 1 };
             if smallest.0 <= 1 {
                 break;
@@ -281,7 +282,10 @@ impl Table {
         ipv4.sort_unstable_by_key(|row| row.low);
         ipv6.sort_unstable_by_key(|row| row.key().bits());
         let is_used = |row: &&Row| row.narrow.queries >> LABEL_BITS | row.narrow.answers != 0;
-        self.rows.iter().filter(is_used).map(|row| (row.key(), self.figures(row)))
+        self.rows.iter().filter(is_used).map(
+            #[inline(always)]
+            |row| (row.key(), self.figures(row)),
+        )
     }
 
     pub fn clear(&mut self) {

@@ -6,8 +6,8 @@
 
 use catchment_protocol::window::ResponseTimes;
 
-use super::clients::Ticket;
 use super::index::{INDEX_BYTES_PER_ROW, Index};
+use super::queue::Ticket;
 
 pub const PATIENCE_NS: u64 = ResponseTimes::MAX_US as u64 * 1000;
 /// What a place in the backlog takes.
@@ -17,7 +17,6 @@ const NONE: u32 = u32::MAX;
 
 /// `T` is what a sample will need of the message, in eight bytes.
 #[derive(Debug, Clone, Copy, Default)]
-#[repr(align(32))]
 pub struct Waiting<T> {
     /// Of its addresses, ports and id. It is 0 in a free place.
     pub hash: u64,
@@ -64,7 +63,7 @@ impl<T: Copy> Backlog<T> {
     }
 
     /// Those for which `must_stay` holds are never left to chance. They must be under half of the capacity.
-    #[inline(never)]
+    #[inline(always)]
     pub fn push(&mut self, mut waiting: Waiting<T>, now_ns: u64, must_stay: impl Fn(&Waiting<T>) -> bool) {
         if self.entries.len() == self.capacity {
             self.tidy(now_ns, &must_stay);
@@ -135,6 +134,7 @@ impl<T: Copy> Backlog<T> {
     }
 }
 
+#[repr(C, align(64))]
 pub struct WaitingRoom<T> {
     newest: [Waiting<T>; NEWEST],
     pub backlog: Backlog<T>,
@@ -145,22 +145,29 @@ impl<T: Copy + Default> WaitingRoom<T> {
         Self { newest: [Waiting::default(); NEWEST], backlog: Backlog::new(backlog, seed) }
     }
 
+    /// Where the newest with this hash is, unless that is in the backlog. It stands for itself alone.
     #[inline(always)]
-    fn place(&mut self, hash: u64) -> &mut Waiting<T> {
+    pub fn place(&mut self, hash: u64) -> &mut Waiting<T> {
         &mut self.newest[(hash >> 8) as usize % NEWEST]
     }
 
     #[inline(always)]
-    pub fn add(&mut self, waiting: Waiting<T>, must_stay: impl Fn(&Waiting<T>) -> bool) {
+    pub fn add(&mut self, waiting: Waiting<T>, must_stay: impl Fn(&Waiting<T>) -> bool) -> &mut Waiting<T> {
         if self.place(waiting.hash).hash != 0 {
-            let older = *self.place(waiting.hash);
-            self.backlog.push(older, waiting.time_ns, must_stay);
+            self.push_out(waiting.hash, waiting.time_ns, must_stay);
         }
-        *self.place(waiting.hash) = waiting;
+        let place = self.place(waiting.hash);
+        *place = waiting;
+        place
+    }
+
+    #[cold]
+    fn push_out(&mut self, hash: u64, now_ns: u64, must_stay: impl Fn(&Waiting<T>) -> bool) {
+        let older = *self.place(hash);
+        self.backlog.push(older, now_ns, must_stay);
     }
 
     /// The newest with this hash. A query that is sent again is more likely lost than answered late.
-    #[inline(always)]
     pub fn take(&mut self, hash: u64) -> Option<Waiting<T>> {
         let place = self.place(hash);
         if place.hash != hash {

@@ -1,16 +1,15 @@
 //! Finding a name's zone among up to 10,000, by hashing only those suffixes that are as long as some zone.
 
-use std::hash::BuildHasher;
-
 use catchment_protocol::zone::{self, ZoneName, Zones};
 
 use super::meter::{Charge, Meter};
 use crate::decode::Name;
-use crate::hash::{Key, position, random_key};
+use crate::hash::{Key, hash_of, position, random_key};
 
 /// Zones are numbered from 1 in the order of their names.
 pub const OTHER: u16 = 0;
 pub const FOLDED: u16 = u16::MAX;
+const SEVERAL: u16 = u16::MAX;
 /// What a zone takes in the lists here, in the settings and while zones fold, besides its name in two forms.
 const ZONE_BYTES: usize = 128;
 
@@ -31,17 +30,30 @@ pub struct Placed {
     pub domain_len: u8,
 }
 
+impl Placed {
+    #[inline(always)]
+    fn outside(name: &Name<'_>, name_depth: u8) -> Self {
+        Self { zone: OTHER, zone_len: 0, domain_len: name.last_labels(name_depth) }
+    }
+}
+
 #[derive(Debug)]
 pub struct ZoneTable {
     pub zones: Zones,
     key: Key,
-    /// Whether any zone has this length.
-    lengths: [bool; 256],
+    /// For each length: the only zone that has it, `OTHER` if none has, or `SEVERAL`.
+    by_length: [u16; 256],
     /// Open addressing, at most a quarter full. It holds the zones' numbers.
     slots: Vec<u16>,
     entries: Vec<Entry>,
     wire: Vec<u8>,
     _charge: Charge,
+}
+
+/// Most zones are short enough to be their tail.
+#[inline(always)]
+fn hash(name: &Name<'_>, len: u8, key: &Key) -> u64 {
+    if len <= 16 { hash_of(key, [name.tail(len)]) } else { name.hash(len, key) }
 }
 
 impl ZoneTable {
@@ -51,7 +63,7 @@ impl ZoneTable {
 
     pub fn new(zones: Zones, meter: &Meter) -> Self {
         let (key, count) = (random_key(), zones.as_slice().len());
-        let (mut lengths, mut slots) = ([false; 256], vec![OTHER; 4 * count + 64]);
+        let (mut by_length, mut slots) = ([OTHER; 256], vec![OTHER; 4 * count + 64]);
         let (mut entries, mut wire) = (Vec::with_capacity(count), Vec::new());
         for (zone, text) in (1..).zip(zones.as_slice()) {
             let start = wire.len();
@@ -61,14 +73,15 @@ impl ZoneTable {
             }
             let len = (wire.len() - start) as u8;
             let name = Name::new(&wire, len, text.labels().count() as u8);
-            let mut at = position(name.hash(len, key.build_hasher()), slots.len());
+            let mut at = position(hash(&name, len, &key), slots.len());
             while slots[at] != OTHER {
                 at = (at + 1) % slots.len();
             }
-            (slots[at], lengths[usize::from(len)]) = (zone, true);
+            let of_length = &mut by_length[usize::from(len)];
+            (slots[at], *of_length) = (zone, if *of_length == OTHER { zone } else { SEVERAL });
             entries.push(Entry { tail: name.tail(len), start: start as u32, len, zone });
         }
-        Self { _charge: meter.charge(Self::bytes_for(&zones)), zones, key, lengths, slots, entries, wire }
+        Self { _charge: meter.charge(Self::bytes_for(&zones)), zones, key, by_length, slots, entries, wire }
     }
 
     pub fn name(&self, zone: u16) -> &str {
@@ -77,12 +90,17 @@ impl ZoneTable {
     }
 
     #[inline(always)]
+    fn entry(&self, at: usize) -> Option<&Entry> {
+        self.entries.get(usize::from(*self.slots.get(at)?).wrapping_sub(1))
+    }
+
     fn find(&self, name: &Name<'_>, len: u8) -> Option<u16> {
-        let mut at = position(name.hash(len, self.key.build_hasher()), self.slots.len());
+        let mut at = position(hash(name, len, &self.key), self.slots.len());
         loop {
-            let entry = self.entries.get(usize::from(self.slots[at]).wrapping_sub(1))?;
+            let entry = self.entry(at)?;
             if (entry.tail == name.tail(len)) & (entry.len == len)
-                && (len <= 16 || self.is(entry, name.suffix(len)))
+                && (len <= 16
+                    || self.wire[entry.start as usize..][..len.into()].eq_ignore_ascii_case(name.suffix(len)))
             {
                 return Some(entry.zone);
             }
@@ -90,26 +108,43 @@ impl ZoneTable {
         }
     }
 
-    #[inline(never)]
-    fn is(&self, entry: &Entry, suffix: &[u8]) -> bool {
-        self.wire[entry.start as usize..][..suffix.len()].eq_ignore_ascii_case(suffix)
+    /// The first suffix from `len` on that is as long as some zone, and the one before it.
+    #[inline(always)]
+    fn candidate(&self, name: &Name<'_>, mut len: u8, mut longer: u8) -> Option<(u8, u8)> {
+        while self.by_length[usize::from(len)] == OTHER {
+            (len, longer) = (name.parent(len)?, len);
+        }
+        Some((len, longer))
     }
 
     /// By the rule of `Zones::place`.
     #[inline(always)]
     pub fn place(&self, name: &Name<'_>, name_depth: u8) -> Placed {
-        if !self.entries.is_empty() {
-            let (mut len, mut domain_len) = (name.len, name.len);
-            loop {
-                if self.lengths[usize::from(len)]
-                    && let Some(zone) = self.find(name, len)
-                {
-                    return Placed { zone, zone_len: len, domain_len };
-                }
-                let Some(parent) = name.parent(len) else { break };
-                (len, domain_len) = (parent, len);
-            }
+        let Some((len, domain_len)) = self.candidate(name, name.len, name.len) else {
+            return Placed::outside(name, name_depth);
+        };
+        let zone = match self.by_length[usize::from(len)] {
+            SEVERAL if len <= 16 => self.slots[position(hash(name, len, &self.key), self.slots.len())],
+            only => only,
+        };
+        if let Some(entry) = self.entries.get(usize::from(zone).wrapping_sub(1))
+            && (entry.tail == name.tail(len)) & (entry.len == len) & (len <= 16)
+        {
+            return Placed { zone, zone_len: len, domain_len };
         }
-        Placed { zone: OTHER, zone_len: 0, domain_len: name.last_labels(name_depth) }
+        self.place_from(name, (len, domain_len), name_depth)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn place_from(&self, name: &Name<'_>, first: (u8, u8), name_depth: u8) -> Placed {
+        let mut next = Some(first);
+        while let Some((len, domain_len)) = next {
+            if let Some(zone) = self.find(name, len) {
+                return Placed { zone, zone_len: len, domain_len };
+            }
+            next = name.parent(len).and_then(|parent| self.candidate(name, parent, len));
+        }
+        Placed::outside(name, name_depth)
     }
 }

@@ -6,6 +6,7 @@
 use super::Flow;
 use super::message::{Edns, Flags, Question};
 use super::name::Name;
+use super::usual::field;
 
 const HEADER_BYTES: usize = 12;
 const MAX_NAME_BYTES: usize = 255;
@@ -23,8 +24,7 @@ const EXTENDED_ERROR: u16 = 15;
 /// The bytes of a message, of which at least the header is there.
 #[derive(Clone, Copy)]
 pub(super) struct Wire<'a> {
-    header: &'a [u8; HEADER_BYTES],
-    bytes: &'a [u8],
+    pub bytes: &'a [u8],
 }
 
 /// The first question, and where it ends. Without one, that is beyond the message.
@@ -69,17 +69,21 @@ impl<'a> Record<'a> {
 
     #[inline(always)]
     fn edns(&self) -> Edns {
-        let marks = Edns::PRESENT | self.fields[6] & Edns::DNSSEC_OK;
-        let mut edns = Edns { udp_size: self.number(2), subnet_len: 0, marks };
-        if self.data_len() > 0 {
-            for option in self.options() {
-                match option {
-                    (COOKIE, _) => edns.marks |= Edns::COOKIE,
-                    (CLIENT_SUBNET, &[_, _, len, ..]) => {
-                        (edns.marks, edns.subnet_len) = (edns.marks | Edns::SUBNET, len);
-                    }
-                    _ => {}
+        let marks = Edns::PRESENT | ((self.fields[6] >> 7) * Edns::DNSSEC_OK);
+        let edns = Edns { udp_size: self.number(2), subnet_len: 0, marks };
+        if self.data_len() == 0 { edns } else { Self { ..*self }.with_options(edns) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn with_options(self, mut edns: Edns) -> Edns {
+        for option in self.options() {
+            match option {
+                (COOKIE, _) => edns.marks |= Edns::COOKIE,
+                (CLIENT_SUBNET, &[_, _, len, ..]) => {
+                    (edns.marks, edns.subnet_len) = (edns.marks | Edns::SUBNET, len)
                 }
+                _ => {}
             }
         }
         edns
@@ -109,12 +113,12 @@ fn skip_name(bytes: &[u8], mut at: usize) -> Option<(usize, Option<usize>)> {
 impl<'a> Wire<'a> {
     #[inline(always)]
     pub fn new(bytes: &'a [u8]) -> Option<Self> {
-        Some(Self { header: bytes.first_chunk()?, bytes })
+        (bytes.len() >= HEADER_BYTES).then_some(Self { bytes })
     }
 
     #[inline(always)]
     fn field(self, at: usize) -> u16 {
-        u16::from_be_bytes([self.header[at], self.header[at + 1]])
+        u16::from_be_bytes(field(self.bytes, at))
     }
 
     #[inline(always)]
@@ -133,7 +137,40 @@ impl<'a> Wire<'a> {
         [self.field(4), self.field(6), self.field(8), self.field(10)]
     }
 
+    /// The header's four counts as one number, to be compared at once.
     #[inline(always)]
+    fn all_counts(self) -> u64 {
+        u64::from_be_bytes(field(self.bytes, 4))
+    }
+
+    /// The labels of the question's name, and where the question ends. `None` if it is missing, cut short,
+    /// compressed or too long, or if its name is too short for 16 bytes to be read at once.
+    #[inline(always)]
+    pub fn usual_question(self) -> Option<(u8, usize)> {
+        let (mut at, mut labels) = (HEADER_BYTES, 0u8);
+        loop {
+            match *self.bytes.get(at)? {
+                0 => break,
+                len @ ..64 => (at, labels) = (at + 1 + usize::from(len), labels.wrapping_add(1)),
+                _ => return None,
+            }
+        }
+        let is_usual = (16..HEADER_BYTES + MAX_NAME_BYTES).contains(&at) && at + 5 <= self.bytes.len();
+        (is_usual && self.field(4) > 0).then_some((labels, at + 5))
+    }
+
+    /// The question that `usual_question` found.
+    #[inline(always)]
+    pub fn question_at(self, labels: u8, end: usize) -> Question<'a> {
+        let (buffer, fields) = self.bytes[..end].split_at(end - 5);
+        let name = Some(Name::new(buffer, (buffer.len() - HEADER_BYTES) as u8, labels));
+        Question {
+            name,
+            qtype: u16::from_be_bytes(field(fields, 1)),
+            qclass: u16::from_be_bytes(field(fields, 3)),
+        }
+    }
+
     pub fn question(self) -> Asked<'a> {
         if self.counts()[0] > 0
             && let Some((end, labels)) = skip_name(self.bytes, HEADER_BYTES)
@@ -173,24 +210,37 @@ impl<'a> Wire<'a> {
     /// A query's OPT record, which nearly always follows its only question.
     #[inline(always)]
     pub fn query_edns(self, question_end: usize) -> Edns {
-        let next = self.bytes.get(question_end..).and_then(<[u8]>::split_first_chunk::<11>);
-        match (self.header, next) {
-            ([.., 0, 0], _) => Edns::default(),
-            ([.., 0, 1, 0, 0, 0, 0, _, _], Some(([0, fields @ ..], rest))) if fields[..2] == [0, 41] => {
-                Record { fields, rest }.edns()
-            }
-            _ => self.find_opt().map(|record| record.edns()).unwrap_or_default(),
+        if self.all_counts() >> 16 == 1 << 32
+            && self.field(10) != 0
+            && let Some(next) = self.bytes.get(question_end..)
+            && let Some((record @ [_, fields @ ..], rest)) = next.split_first_chunk::<11>()
+            && u32::from_le_bytes(field(record, 0)) << 8 == u32::from(OPT) << 24
+        {
+            return Record { fields, rest }.edns();
         }
+        if self.field(10) == 0 { Edns::default() } else { self.other_edns() }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn other_edns(self) -> Edns {
+        self.find_opt().map(|record| record.edns()).unwrap_or_default()
     }
 
     /// The upper eight bits of a response's code.
     #[inline(always)]
     pub fn extended_rcode(self) -> u8 {
         // Most responses end in an OPT record with neither options nor such bits, which saves the walk.
-        let ends_plainly = matches!(self.bytes.last_chunk(), Some([0, 0, 41, _, _, 0, 0, _, 0, 0, 0]));
-        if ends_plainly || self.counts()[3] == 0 {
-            return 0;
-        }
+        let ends_plainly = self.bytes.last_chunk::<11>().is_some_and(|end| {
+            u64::from_le_bytes(field(end, 0)) & 0x00ff_ff00_00ff_ffff == u64::from(OPT) << 16
+                && u32::from_le_bytes(field(end, 7)) >> 8 == 0
+        });
+        if ends_plainly || self.field(10) == 0 { 0 } else { self.rcode_in_opt() }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn rcode_in_opt(self) -> u8 {
         self.find_opt().map_or(0, |record| record.fields[4])
     }
 
@@ -204,17 +254,19 @@ impl<'a> Wire<'a> {
     /// RFC 2308, section 2.2: NS records mean a referral, unless an SOA record makes it "no data".
     #[inline(always)]
     pub fn is_referral(self, question_end: usize) -> bool {
-        let ([questions, answers, authorities, _], flags) = (self.counts(), self.flags());
-        let may_be = (flags.rcode() == 0) & !flags.is_authoritative() & (answers == 0) & (authorities != 0);
+        // NOERROR without AA, no answers, and some authority records.
+        let may_be = ((self.flags().0 & 0x040f) | self.field(6) == 0) & (self.field(8) != 0);
         // Nearly every referral starts with an NS record whose name is a pointer. Looking there first
         // saves a branch on the code.
-        let next = self.bytes.get(question_end..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; 4]);
-        let is_usual = (u32::from_be_bytes(next) & 0xc000_ffff == 0xc000_0000 | u32::from(NS))
-            & (questions == 1)
-            & (question_end + 12 <= self.bytes.len());
+        let is_usual = self.field(4) == 1
+            && question_end + 4 <= self.bytes.len()
+            && (u32::from_be_bytes(field(self.bytes, question_end)) & 0xc000_ffff
+                == 0xc000_0000 | u32::from(NS))
+                & (question_end + 12 <= self.bytes.len());
         if may_be & !is_usual { self.delegates() } else { may_be }
     }
 
+    #[cold]
     #[inline(never)]
     fn delegates(self) -> bool {
         let authorities = Records { left: self.counts()[2].into(), ..self.records() };

@@ -2,6 +2,7 @@
 //! a handshake is remembered but never locks new ones out.
 
 use catchment_protocol::window::{Health, Rtt};
+use prefetch_index::prefetch_index;
 
 use super::NS_PER_S;
 use crate::hash::position;
@@ -56,20 +57,20 @@ impl Handshakes {
         self.early_acks = vec![(0, 0); EARLY_ACKS];
     }
 
+    /// Every ACK of a connection looks in the same bucket, which so stays in the processor's cache.
     #[inline(always)]
-    fn start(&self, tag: u64) -> usize {
-        self.first + position(tag, self.buckets) * 2 * WAYS
-    }
-
-    /// Reads from a handshake's bucket, to bring it into the cache.
-    #[inline(always)]
-    pub fn touch(&self, flow_hash: u64, sequence: u32) -> u64 {
-        self.words[self.start(tag(flow_hash, sequence))]
+    fn start(&self, flow_hash: u64) -> usize {
+        self.first + position(flow_hash, self.buckets) * 2 * WAYS
     }
 
     #[inline(always)]
-    fn bucket(&mut self, tag: u64) -> (&mut [u64], &mut [u64]) {
-        let start = self.start(tag);
+    pub fn prefetch(&self, flow_hash: u64) {
+        prefetch_index(&self.words, self.start(flow_hash));
+    }
+
+    #[inline(always)]
+    fn bucket(&mut self, flow_hash: u64) -> (&mut [u64], &mut [u64]) {
+        let start = self.start(flow_hash);
         self.words[start..start + 2 * WAYS].split_at_mut(WAYS)
     }
 
@@ -80,7 +81,7 @@ impl Handshakes {
         let early = self.early_acks.get(position(tag, EARLY_ACKS)).filter(|(known, _)| *known == tag);
         let early = early.and_then(|&(_, acknowledged_ns)| sample(now_ns, acknowledged_ns));
         self.used = true;
-        let (tags, times) = self.bucket(tag);
+        let (tags, times) = self.bucket(flow_hash);
         if let Some(way) = tags.iter().position(|known| known & !STATE == tag)
             && times[way].abs_diff(now_ns) < LIFETIME_NS
         {
@@ -98,7 +99,7 @@ impl Handshakes {
     /// Notes an ACK. If it is the first of a known SYN-ACK, gives the sample, which there may not be.
     pub fn complete(&mut self, flow_hash: u64, acknowledged: u32, now_ns: u64) -> Option<Option<u32>> {
         let tag = tag(flow_hash, acknowledged);
-        let (tags, times) = self.bucket(tag);
+        let (tags, times) = self.bucket(flow_hash);
         let Some(way) = tags.iter().position(|known| known & !STATE == tag) else {
             if let Some(early) = self.early_acks.get_mut(position(tag, EARLY_ACKS))
                 && early.0 != tag

@@ -89,7 +89,7 @@ impl Decoder {
         let Packet { path, protocol, payload, fragment } = packet.ok_or(Undecodable)?;
         match (fragment, protocol) {
             (None, UDP) => self.udp(path, payload, sink),
-            (None, TCP) => self.tcp(path, payload, sink),
+            (None, TCP) => self.tcp(&path, payload.kept, payload.len, sink),
             (None, _) => self.extensions(path, protocol, payload, sink),
             (Some(fragment), _) => self.fragment(path, protocol, fragment, payload, sink),
         }
@@ -100,7 +100,7 @@ impl Decoder {
         for _ in 0..=MAX_EXTENSION_HEADERS {
             match next {
                 UDP => return self.udp(path, bytes, sink),
-                TCP => return self.tcp(path, bytes, sink),
+                TCP => return self.tcp(&path, bytes.kept, bytes.len, sink),
                 AUTHENTICATION => {}
                 _ if path.ipv6 && Self::EXTENSION_HEADERS.contains(&next) => {}
                 _ => return self.tunnel(next, bytes, sink),

@@ -2,9 +2,9 @@
 
 use catchment_protocol::window::Transport;
 
-use super::dns::{self, Wire};
+use super::dns::{Asked, Wire};
 use super::name::Name;
-use super::{Cut, Flow, Sink};
+use super::{Cut, Flow, Path, Sink};
 
 /// What queries and responses have alike.
 #[derive(Clone, Copy)]
@@ -23,6 +23,13 @@ pub struct Message<'a> {
     /// The whole message's size, even if less of it was captured.
     pub len: u16,
     pub question: Option<Question<'a>>,
+}
+
+impl<'a> Message<'a> {
+    #[inline(always)]
+    pub fn name(&self) -> Option<&Name<'a>> {
+        self.question.as_ref()?.name.as_ref()
+    }
 }
 
 /// The second 16 bits of a header.
@@ -77,9 +84,9 @@ pub struct Edns {
 
 impl Edns {
     pub const PRESENT: u8 = 1;
-    pub const COOKIE: u8 = 2;
-    pub const SUBNET: u8 = 4;
-    pub const DNSSEC_OK: u8 = 0x80;
+    pub const DNSSEC_OK: u8 = 2;
+    pub const COOKIE: u8 = 4;
+    pub const SUBNET: u8 = 8;
 
     #[inline(always)]
     pub fn has(self, mark: u8) -> bool {
@@ -97,40 +104,64 @@ pub struct Outcome<'a> {
     pub bytes: &'a [u8],
 }
 
-impl Outcome<'_> {
+impl<'a> Outcome<'a> {
+    #[inline(always)]
+    pub(super) fn of(wire: Wire<'a>, question_end: usize) -> Self {
+        let (rcode, bytes) = (wire.flags().rcode().into(), wire.bytes);
+        match wire.extended_rcode() {
+            0 => Self { rcode, is_referral: wire.is_referral(question_end), bytes },
+            upper => Self { rcode: u16::from(upper) << 4 | rcode, is_referral: false, bytes },
+        }
+    }
+
     pub fn extended_error(&self) -> Option<u16> {
         Wire::new(self.bytes)?.extended_error()
     }
 }
 
+/// What is known of a message besides its bytes.
+pub(super) struct Envelope {
+    pub time_ns: u64,
+    /// Both lead from the client to the server.
+    pub path: Path,
+    pub ports: (u16, u16),
+    pub transport: Transport,
+    pub len: usize,
+}
+
+impl Envelope {
+    #[inline(always)]
+    pub fn message<'a>(&self, wire: Wire<'_>, question: Option<Question<'a>>) -> Message<'a> {
+        Message {
+            time_ns: self.time_ns,
+            client: self.path.source,
+            server: self.path.destination,
+            ipv6: self.path.ipv6,
+            client_port: self.ports.0,
+            server_port: self.ports.1,
+            transport: self.transport,
+            id: wire.id(),
+            flags: wire.flags(),
+            len: self.len as u16,
+            question,
+        }
+    }
+}
+
 /// Parses bytes that stand where a DNS message should, to or from a DNS port.
-#[inline(always)]
+#[inline(never)]
 pub fn deliver(flow: &Flow, transport: Transport, time_ns: u64, bytes: Cut<'_>, sink: &mut impl Sink) {
     let Some(wire) = Wire::new(bytes.kept) else {
         return sink.health().undecodable_packets += 1;
     };
-    let flags = wire.flags();
-    let message = |flow: Flow, question| Message {
-        time_ns,
-        client: flow.path.source,
-        server: flow.path.destination,
-        ipv6: flow.path.ipv6,
-        client_port: flow.source_port,
-        server_port: flow.destination_port,
-        transport,
-        id: wire.id(),
-        flags,
-        len: bytes.len as u16,
-        question,
+    let Asked { question, end } = wire.question();
+    let message = |Flow { path, source_port, destination_port, .. }| {
+        Envelope { time_ns, path, ports: (source_port, destination_port), transport, len: bytes.len }
+            .message(wire, question)
     };
-    if !flags.is_response() && flow.to_dns_port {
-        let dns::Asked { question, end } = wire.question();
-        sink.query(&message(*flow, question), wire.query_edns(end));
-    } else if flags.is_response() && flow.from_dns_port {
-        let dns::Asked { question, end } = wire.question();
-        let upper = wire.extended_rcode();
-        let rcode = u16::from(upper) << 4 | u16::from(flags.rcode());
-        let outcome = Outcome { rcode, is_referral: (upper == 0) & wire.is_referral(end), bytes: bytes.kept };
-        sink.response(&message(flow.reversed(), question), outcome);
+    match wire.flags().is_response() {
+        false if flow.to_dns_port => sink.query(&message(*flow), wire.query_edns(end)),
+        true if flow.from_dns_port => sink.response(&message(flow.reversed()), Outcome::of(wire, end)),
+        _ => {}
     }
 }

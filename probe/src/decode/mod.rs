@@ -13,8 +13,8 @@ mod stream;
 mod streams;
 mod transport;
 mod tunnel;
+mod usual;
 
-use std::hash::BuildHasher;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use catchment_protocol::window::Health;
@@ -28,14 +28,20 @@ pub use name::{Name, presentation};
 pub use tunnel::{Tunnel, VXLAN_PORT};
 
 use crate::config::Settings;
-use crate::hash::{Key, random_key};
+use crate::hash::{Key, hash_of, random_key};
 
 pub const NS_PER_S: u64 = 1_000_000_000;
 /// The origins, the early ACKs, the port table, the datagram table and the scratch buffers.
 pub const DECODER_FIXED_BYTES: usize = 800 << 10;
 const SWEEP_EVERY_NS: u64 = NS_PER_S / 16;
 /// A time of the last sweep that is far from every frame's, so that the next frame takes the slow path.
-const NEW_FILE: u64 = u64::MAX;
+const NEW_FILE: u64 = u64::MAX / 2;
+
+/// Whether two times are at most `distance_ns` apart.
+#[inline(always)]
+pub fn is_near(a_ns: u64, b_ns: u64, distance_ns: u64) -> bool {
+    a_ns.wrapping_sub(b_ns).wrapping_add(distance_ns) <= 2 * distance_ns
+}
 
 /// One captured frame.
 #[derive(Debug, Clone, Copy)]
@@ -55,22 +61,22 @@ pub struct Cut<'a> {
 }
 
 impl<'a> Cut<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn new(kept: &'a [u8], wire_len: usize) -> Self {
         Self { kept, len: wire_len.max(kept.len()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn whole(kept: &'a [u8]) -> Self {
         Self { kept, len: kept.len() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn after(self, header_len: usize) -> Option<Self> {
         Some(Self { kept: self.kept.get(header_len..)?, len: self.len - header_len })
     }
 
-    #[inline]
+    #[inline(always)]
     fn up_to(self, len: usize) -> Self {
         Self { kept: &self.kept[..len.min(self.kept.len())], len: len.min(self.len) }
     }
@@ -98,7 +104,7 @@ pub struct Path {
 }
 
 impl Path {
-    #[inline]
+    #[inline(always)]
     fn reversed(self) -> Self {
         Self { source: self.destination, destination: self.source, ipv6: self.ipv6 }
     }
@@ -118,10 +124,11 @@ impl Flow {
     #[inline(always)]
     fn hash(&self, key: &Key) -> u64 {
         let ports = u64::from(self.source_port) << 16 | u64::from(self.destination_port);
-        key.hash_one((self.path.source, self.path.destination, ports | u64::from(self.path.ipv6) << 32))
+        let rest = ports | u64::from(self.path.ipv6) << 32;
+        hash_of(key, [self.path.source, self.path.destination, rest.into()])
     }
 
-    #[inline]
+    #[inline(always)]
     fn reversed(&self) -> Self {
         Self {
             path: self.path.reversed(),
@@ -210,12 +217,15 @@ impl Decoder {
     #[inline(always)]
     pub fn decode(&mut self, frame: Frame<'_>, sink: &mut impl Sink) {
         self.advance(frame.time_ns, sink);
-        self.decode_bytes(frame.link, frame.bytes.kept, frame.bytes.len, sink);
+        sink.health().packets += 1;
+        if !self.usual_frame(frame.link, frame.bytes.kept, sink) {
+            self.any_frame(frame.link, frame.bytes.kept, frame.bytes.len, sink);
+        }
     }
 
     /// Takes a frame's fields one by one, so that they arrive in registers.
-    fn decode_bytes(&mut self, link: Link, kept: &[u8], len: usize, sink: &mut impl Sink) {
-        sink.health().packets += 1;
+    #[inline(never)]
+    fn any_frame(&mut self, link: Link, kept: &[u8], len: usize, sink: &mut impl Sink) {
         if self.frame(link, Cut::new(kept, len), sink).is_err() {
             sink.health().undecodable_packets += 1;
         }
@@ -240,9 +250,9 @@ impl Decoder {
 }
 
 impl Source for Decoder {
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, now_ns: u64, sink: &mut impl Sink) {
-        if now_ns.abs_diff(self.swept_ns) >= SWEEP_EVERY_NS {
+        if !is_near(now_ns, self.swept_ns, SWEEP_EVERY_NS - 1) {
             self.sweep(now_ns, sink);
         }
         self.now_ns = now_ns;

@@ -1,13 +1,15 @@
 //! A question's name, read in place.
 
 use std::fmt::Write;
-use std::hash::Hasher;
+use std::hash::{BuildHasher, Hasher};
 
-/// For each length up to 16, a mask of that many bytes at the end of a word.
-const LAST_BYTES: [u128; 17] = {
-    let (mut masks, mut len) = ([0; 17], 1);
-    while len <= 16 {
-        masks[len] = u128::MAX << (128 - 8 * len);
+use crate::hash::Key;
+
+/// For each length, a mask of that many bytes at the end of a word, or of all 16.
+static LAST_BYTES: [u128; 256] = {
+    let (mut masks, mut len) = ([u128::MAX; 256], 0);
+    while len < 16 {
+        masks[len] = !(u128::MAX >> (8 * len));
         len += 1;
     }
     masks
@@ -18,29 +20,31 @@ const LAST_BYTES: [u128; 17] = {
 pub struct Name<'a> {
     /// It ends with the name. What comes before lets 16 bytes be read at once, however short the name is.
     buffer: &'a [u8],
+    /// The last 16 bytes of `buffer`, in lower case.
+    end: [u8; 16],
     pub len: u8,
     pub labels: u8,
 }
 
-/// The last 16 bytes in lower case, which takes three vector instructions. No length byte is a letter.
+/// The 16 bytes before `end` in lower case, which takes five vector instructions. No length byte is a letter.
 #[inline(always)]
-fn last_word(bytes: &[u8]) -> u128 {
+fn word_before(bytes: &[u8], end: usize) -> [u8; 16] {
     #[cold]
-    fn padded(bytes: &[u8]) -> [u8; 16] {
-        let mut word = [0; 16];
-        word[16 - bytes.len()..].copy_from_slice(bytes);
-        word
+    #[inline(never)]
+    fn padded(bytes: &[u8], end: usize) -> u128 {
+        bytes[..end].iter().fold(0, |word, &byte| word >> 8 | u128::from(byte) << 120)
     }
-    let mut word = bytes.last_chunk().copied().unwrap_or_else(|| padded(bytes));
+    let whole = bytes.get(end.wrapping_sub(16)..end).and_then(<[u8]>::first_chunk);
+    let mut word = whole.copied().unwrap_or_else(|| padded(bytes, end).to_le_bytes());
     word.make_ascii_lowercase();
-    u128::from_le_bytes(word)
+    word
 }
 
 impl<'a> Name<'a> {
     /// The name in the last `len` bytes of `buffer`.
     #[inline(always)]
     pub fn new(buffer: &'a [u8], len: u8, labels: u8) -> Self {
-        Self { buffer, len, labels }
+        Self { buffer, end: word_before(buffer, buffer.len()), len, labels }
     }
 
     #[inline(always)]
@@ -58,7 +62,11 @@ impl<'a> Name<'a> {
     /// The length of the suffix with at most this many labels.
     #[inline(always)]
     pub fn last_labels(&self, labels: u8) -> u8 {
-        (labels..self.labels).fold(self.len, |len, _| self.parent(len).unwrap_or(0))
+        let mut len = self.len;
+        for _ in labels..self.labels {
+            len = self.parent(len).unwrap_or(0);
+        }
+        len
     }
 
     pub fn labels_in(&self, len: u8) -> u8 {
@@ -68,17 +76,28 @@ impl<'a> Name<'a> {
     /// The last bytes of a suffix, up to 16 of them, in lower case.
     #[inline(always)]
     pub fn tail(&self, len: u8) -> u128 {
-        last_word(self.buffer) & LAST_BYTES[usize::from(len).min(16)]
+        u128::from_le_bytes(self.end) & LAST_BYTES[usize::from(len)]
     }
 
-    /// Hashes a suffix, whatever the case of its letters.
+    /// Hashes a suffix, whatever the case of its letters. Up to 32 bytes, no branch depends on its length.
     #[inline(always)]
-    pub fn hash(&self, len: u8, mut hasher: impl Hasher) -> u64 {
+    pub fn hash(&self, len: u8, key: &Key) -> u64 {
+        let (mut hasher, end) = (key.build_hasher(), self.buffer.len());
+        let head = word_before(self.buffer, end - usize::from(len.saturating_sub(16)));
         hasher.write_u128(self.tail(len));
-        let (mut buffer, mut len) = (self.buffer, usize::from(len));
-        while len > 16 {
-            (buffer, len) = (&buffer[..buffer.len() - 16], len - 16);
-            hasher.write_u128(last_word(buffer) & LAST_BYTES[len.min(16)]);
+        hasher.write_u128(u128::from_le_bytes(head) & LAST_BYTES[usize::from(len)]);
+        let hash = hasher.finish() ^ u64::from(len) << 8;
+        if len > 32 { self.hash_with_middle(hash, len, key) } else { hash }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn hash_with_middle(&self, hash: u64, len: u8, key: &Key) -> u64 {
+        let mut hasher = key.build_hasher();
+        hasher.write_u128(hash.into());
+        for after in (16..usize::from(len) - 16).step_by(16) {
+            let word = word_before(self.buffer, self.buffer.len() - after);
+            hasher.write_u128(u128::from_le_bytes(word));
         }
         hasher.finish()
     }
@@ -101,4 +120,24 @@ pub fn presentation(mut name: &[u8]) -> String {
         name = rest;
     }
     if text.is_empty() { ".".to_owned() } else { text }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hash_depends_on_every_byte_of_the_suffix_but_not_on_case_or_on_what_comes_before() {
+        let key = crate::hash::random_key();
+        let hash = |bytes: &[u8], len: u8| Name::new(bytes, len, 1).hash(len, &key);
+        for len in 0..=254 {
+            let name = vec![b'a'; len.into()];
+            assert_eq!(hash(&name, len), hash(&[&[7; 20][..], &name.to_ascii_uppercase()].concat(), len));
+            for at in 0..name.len() {
+                let mut other = name.clone();
+                other[at] = b'b';
+                assert_ne!(hash(&name, len), hash(&other, len), "byte {at} of {len}");
+            }
+        }
+    }
 }

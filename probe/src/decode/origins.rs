@@ -1,5 +1,7 @@
 //! Where new TCP streams start. A SYN costs eight bytes here, and no stream exists until data comes.
 
+use prefetch_index::prefetch_index;
+
 use crate::hash::position;
 
 const BUCKETS: usize = 8192;
@@ -25,10 +27,9 @@ impl Origins {
         Self(vec![Bucket::default(); BUCKETS])
     }
 
-    /// Reads from a flow's bucket, to bring it into the cache.
     #[inline(always)]
-    pub fn touch(&self, flow_hash: u64) -> u32 {
-        self.0[position(flow_hash, BUCKETS)].tags[0]
+    pub fn prefetch(&self, flow_hash: u64) {
+        prefetch_index(&self.0, position(flow_hash, BUCKETS));
     }
 
     /// Newest first, so that what a flood leaves behind is pushed out before a fresh connection.

@@ -1,5 +1,7 @@
 //! The table of TCP streams: which stream a segment belongs to, and which gives way when room runs out.
 
+use prefetch_index::prefetch_index;
+
 use super::dns::{self, Verdict};
 use super::held::{Held, distance};
 use super::stream::{Stream, Workspace};
@@ -75,10 +77,19 @@ impl Streams {
         Self { ways: vec![[0; 2]; capacity], slots: Vec::with_capacity(capacity), space, hand: 0 }
     }
 
+    fn first_way(&self, hash: u64) -> usize {
+        position(hash, self.ways.len() / WAYS) * WAYS
+    }
+
+    pub fn prefetch(&self, hash: u64) {
+        prefetch_index(&self.ways, self.first_way(hash));
+        prefetch_index(&self.ways, self.first_way(hash) + WAYS - 1);
+    }
+
     #[inline(never)]
     pub fn add(&mut self, flow: &Flow, hash: u64, segment: Segment<'_>, now_ns: u64, sink: &mut impl Sink) {
         self.space.now_ns = now_ns;
-        let (first, tag) = (position(hash, self.ways.len() / WAYS) * WAYS, hash as u32 | 1);
+        let (first, tag) = (self.first_way(hash), hash as u32 | 1);
         let known = self.ways[first..first + WAYS]
             .iter()
             .find(|&&[known, at]| known == tag && self.slots[at as usize].stream.flow == *flow)

@@ -143,7 +143,7 @@ impl Report {
             rcodes: &stats.rcodes,
             anycast: &self.anycast,
             overflow_queries: self.overflow_queries,
-            distinct_clients: self.summary.distinct_clients(),
+            distinct_clients: self.distinct_clients,
             rtt_samples: self.all.counts.rtt.samples,
             kinds: stats.kinds,
             health: stats.health,

@@ -8,19 +8,24 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
-use catchment_protocol::window::{ResponseTimes, ZoneRow};
+use catchment_protocol::window::{ResponseTimes, Source, ZoneRow};
 
 use crate::budget::InputBudget;
 use crate::capture::file;
 use crate::config::Config;
 use crate::count::{CELL_BYTES, Exchanges, Figures, Meter, Servers, Subjects, Summary, Tally, ZoneTable};
-use crate::decode::{Decoder, Source};
+use crate::decode::{Decoder, Source as _};
+
+/// How many of each kind the summary lists.
+const BUSIEST: usize = 5;
 
 /// The counts of some capture files.
 pub struct Report {
     summary: Summary,
     anycast: BTreeMap<String, u64>,
     overflow_queries: u64,
+    distinct_clients: u64,
+    busiest: Vec<(Source, u64)>,
     all: Figures,
     times: ResponseTimes,
     warnings: Vec<String>,
@@ -46,10 +51,14 @@ pub fn read(files: &[PathBuf], config: &Config) -> anyhow::Result<Report> {
     let mut warnings = Vec::new();
     for path in files {
         decoder.expect_new_file();
-        let early_end =
-            file::read_frames(file::open(path)?, budget.decompressor_bytes() - zones_bytes, |frame| {
+        let early_end = file::read_frames(
+            file::open(path)?,
+            budget.decompressor_bytes() - zones_bytes,
+            #[inline(always)]
+            |frame| {
                 decoder.decode(frame, &mut exchanges);
-            });
+            },
+        );
         let early_end = early_end.with_context(|| format!("cannot read {}", path.display()))?;
         warnings.extend(early_end.map(|reason| file::early_end_warning(path, &reason)));
     }
@@ -61,18 +70,25 @@ pub fn read(files: &[PathBuf], config: &Config) -> anyhow::Result<Report> {
 impl Report {
     fn new(summary: Summary, warnings: Vec<String>) -> Self {
         let (mut by_label, mut all) = (vec![0; summary.labels.len()], Figures::default());
-        let mut overflow_queries = 0;
-        for row in summary.rows.iter() {
-            let queries = row.figures.counts.queries;
-            by_label[usize::from(row.label)] += queries;
-            overflow_queries += if row.place.is_client() { 0 } else { queries };
-            all.merge(&row.figures);
-        }
+        let (mut overflow_queries, mut busiest) = (0, Vec::<(Source, u64)>::new());
+        let distinct_clients = summary.survey(|place, queries_by_label, figures| {
+            let queries = figures.counts.queries;
+            for &(label, queries) in queries_by_label {
+                by_label[usize::from(label)] += queries;
+            }
+            overflow_queries += if place.is_client() { 0 } else { queries };
+            all.merge(figures);
+            if queries > busiest.get(BUSIEST - 1).map_or(0, |&(_, least)| least) {
+                busiest
+                    .insert(busiest.partition_point(|&(_, more)| more >= queries), (place.source(), queries));
+                busiest.truncate(BUSIEST);
+            }
+        });
         let anycast =
             summary.labels.iter().cloned().zip(by_label).filter(|(_, queries)| *queries > 0).collect();
         let mut times = ResponseTimes::default();
         summary.zones.iter().flat_map(|zones| zones.rows()).for_each(|row| times.merge(&row.times));
-        Self { summary, anycast, overflow_queries, all, times, warnings }
+        Self { summary, anycast, overflow_queries, distinct_clients, busiest, all, times, warnings }
     }
 
     /// One line for each file that ended early.

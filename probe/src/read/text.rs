@@ -2,15 +2,12 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::io::{self, Write};
 
 use catchment_protocol::window::{Counts, Estimate, Histogram};
 
-use super::Report;
-use crate::count::Figures;
+use super::{BUSIEST, Report};
 
-const BUSIEST: usize = 5;
 /// An estimate from fewer samples is too rough to show, unless it is exact.
 const FEWEST_SAMPLES: u64 = 10;
 
@@ -56,25 +53,10 @@ impl Report {
         format!("{timed} timed, mean {mean_ms:.3} ms, 99% within about {slowest_ms:.3} ms")
     }
 
-    fn busiest_sources(&self) -> String {
-        let mut most = Vec::<(u64, _)>::new();
-        let Ok(()) = self.summary.rows.for_each_source::<Infallible>(|place, _, Figures { counts, .. }| {
-            if counts.queries > most.get(BUSIEST - 1).map_or(0, |&(least, _)| least) {
-                most.insert(
-                    most.partition_point(|&(more, _)| more >= counts.queries),
-                    (counts.queries, place),
-                );
-                most.truncate(BUSIEST);
-            }
-            Ok(())
-        });
-        busiest(most.into_iter().map(|(queries, place)| (place.source(), queries)))
-    }
-
     pub fn write_text(&self, out: &mut impl Write) -> io::Result<()> {
         let (stats, Counts { queries, tcp_queries, rtt }) = (&self.summary.stats, self.all.counts);
         let ipv6 = stats.queries.udp6 + stats.queries.tcp6;
-        let clients = match (self.summary.distinct_clients(), self.overflow_queries) {
+        let clients = match (self.distinct_clients, self.overflow_queries) {
             (exactly, 0) => exactly.to_string(),
             (about, folded) => format!("about {about}; {folded} queries are in prefix or overflow rows"),
         };
@@ -101,7 +83,7 @@ impl Report {
             ("zones", busiest(zones.map(|row| (row.zone, row.queries)))),
             ("query types", codes(&stats.qtypes, QTYPES, "TYPE")),
             ("response codes", codes(&stats.rcodes, RCODES, "RCODE")),
-            ("top clients", self.busiest_sources()),
+            ("top clients", busiest(self.busiest.iter().copied())),
             ("top names", busiest(stats.names.iter().map(|(name, &queries)| (name, queries)))),
             ("failing names", self.failing_domains()),
             ("health", busiest(troubles)),

@@ -37,10 +37,15 @@ impl Sketch {
         self.0.clear();
     }
 
-    #[inline]
+    #[cold]
+    fn start(&mut self) {
+        self.0.resize(Self::BYTES, 0);
+    }
+
+    #[inline(always)]
     fn insert(&mut self, hash: u64) {
         if self.0.is_empty() {
-            self.0.resize(Self::BYTES, 0);
+            self.start();
         }
         let rank = ((hash << INDEX_BITS).leading_zeros() as u8 + 1).min(MAX_RANK);
         let register = &mut self.0[(hash >> (u64::BITS - INDEX_BITS)) as usize];
@@ -104,7 +109,7 @@ pub struct ClientSketch {
 }
 
 impl ClientSketch {
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, client: IpAddr) {
         match client {
             IpAddr::V4(address) => self.ipv4.insert(mix(address.to_bits().into())),

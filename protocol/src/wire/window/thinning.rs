@@ -28,10 +28,13 @@ impl Outcome {
     pub fn of_response(rcode: u16, is_truncated: bool, time_us: u32) -> Self {
         use Outcome::{NoError, NxDomain, OtherCode, Refused, ServFail, Slow, Truncated};
         // A table, since a branch on the code would often be mispredicted.
-        let by_code = [NoError, OtherCode, ServFail, NxDomain, OtherCode, Refused, OtherCode];
-        let outcome = by_code[usize::from(rcode).min(by_code.len() - 1)];
-        if (is_truncated | (time_us >= Self::SLOW_US)) && outcome <= NxDomain {
-            return if is_truncated { Truncated } else { Slow };
+        static BY_CODE: [Outcome; 6] = [NoError, OtherCode, ServFail, NxDomain, OtherCode, Refused];
+        let outcome = BY_CODE.get(usize::from(rcode)).copied().unwrap_or(OtherCode);
+        if is_truncated | (time_us >= Self::SLOW_US) {
+            std::hint::cold_path();
+            if outcome <= NxDomain {
+                return if is_truncated { Truncated } else { Slow };
+            }
         }
         outcome
     }
