@@ -1,16 +1,17 @@
 //! The cells of zones once they have left their table: in order, at a few bytes each.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use catchment_protocol::window::{Histogram, MAX_ZONE_ROWS, OTHER_CODES, ZoneRow};
+use catchment_protocol::zone::Zones;
 use serde::{Serialize, Serializer};
 
 use super::buckets::bucket_start_us;
 use super::cells::{Cell, CellKey, Kind, choose_smallest};
 use super::meter::{Charge, Meter};
 use super::packed::{merge_by, number_text_bytes, put, take};
-use super::zones::{FOLDED, ZoneTable};
+use super::zones::{FOLDED, OTHER, ZoneTable};
 
 /// What the zones of one window may take of a page, as text and as strings, arrays and objects.
 const MAX_TEXT_BYTES: usize = 8 << 20;
@@ -67,6 +68,37 @@ impl ZoneCounts {
 
     pub fn bytes(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// Its share of a list of zones that is no longer in force.
+    pub fn table_bytes(&self) -> usize {
+        self.table.retired_bytes() / Arc::strong_count(&self.table)
+    }
+
+    /// With a list of only the zones that it counts, if there are none or that takes at most half its share.
+    pub fn detached(&self) -> Option<Self> {
+        static NO_ZONES: LazyLock<Arc<ZoneTable>> =
+            LazyLock::new(|| Arc::new(ZoneTable::new(Zones::default(), &Meter::default())));
+        let mut used = Vec::from_iter(
+            self.cells().map(|cell| cell.key.zone()).filter(|zone| ![OTHER, FOLDED].contains(zone)),
+        );
+        used.dedup();
+        let (all, meter) = (self.table.zones.as_slice(), self.charge.meter());
+        let zones =
+            Zones::try_from(Vec::from_iter(used.iter().map(|&zone| all[usize::from(zone) - 1].clone())))
+                .ok()?;
+        let table = match used.len() {
+            len if len == all.len() => return None,
+            0 => Arc::clone(&NO_ZONES),
+            _ if 2 * ZoneTable::bytes_for(&zones) > self.table_bytes() => return None,
+            _ => Arc::new(ZoneTable::new(zones, meter)),
+        };
+        table.retire();
+        let renumbered = self.cells().map(|cell| {
+            let zone = used.binary_search(&cell.key.zone()).map_or(cell.key.zone(), |at| at as u16 + 1);
+            Cell { key: cell.key.moved(zone, cell.key.label()), ..cell }
+        });
+        Some(Self::of(table, (renumbered, std::iter::empty()), meter))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -1,5 +1,8 @@
 //! Finding a name's zone among up to 10,000, by hashing only those suffixes that are as long as some zone.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
 use catchment_protocol::zone::{self, ZoneName, Zones};
 
 use super::meter::{Charge, Meter};
@@ -47,7 +50,9 @@ pub struct ZoneTable {
     slots: Vec<u16>,
     entries: Vec<Entry>,
     wire: Vec<u8>,
-    _charge: Charge,
+    /// Others are in force, so only windows keep this alive.
+    is_retired: AtomicBool,
+    charge: Charge,
 }
 
 /// Most zones are short enough to be their tail.
@@ -81,7 +86,25 @@ impl ZoneTable {
             (slots[at], *of_length) = (zone, if *of_length == OTHER { zone } else { SEVERAL });
             entries.push(Entry { tail: name.tail(len), start: start as u32, len, zone });
         }
-        Self { _charge: meter.charge(Self::bytes_for(&zones)), zones, key, by_length, slots, entries, wire }
+        Self {
+            is_retired: false.into(),
+            charge: meter.charge(size_of::<Self>() + Self::bytes_for(&zones)),
+            zones,
+            key,
+            by_length,
+            slots,
+            entries,
+            wire,
+        }
+    }
+
+    pub fn retire(&self) {
+        self.is_retired.store(true, Relaxed);
+    }
+
+    /// What would be free if no window held it.
+    pub fn retired_bytes(&self) -> usize {
+        if self.is_retired.load(Relaxed) { self.charge.bytes() } else { 0 }
     }
 
     pub fn name(&self, zone: u16) -> &str {

@@ -98,7 +98,8 @@ impl InForce {
             // A new table starts a new part of the open window, so the same zones keep theirs.
             if zones != self.zones() {
                 let table = Arc::new(ZoneTable::new(zones, &self.meter));
-                self.orders.change_subjects(|subjects| subjects.zones = table);
+                self.orders
+                    .change_subjects(|subjects| std::mem::replace(&mut subjects.zones, table).retire());
             }
         }
         if let Some(anycast) = anycast {

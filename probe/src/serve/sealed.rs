@@ -114,7 +114,7 @@ impl Sealed {
     }
 
     fn zones_bytes(&self) -> usize {
-        self.zones.as_ref().map_or(0, |zones| zones.bytes())
+        self.zones.as_ref().map_or(0, |zones| zones.bytes() + zones.table_bytes())
     }
 
     pub fn bytes(&self) -> usize {
@@ -132,7 +132,9 @@ impl Sealed {
 
     /// Whether it can shrink and still keep its names, its busiest clients and zones, and some samples.
     pub fn has_fine_detail(&self) -> bool {
-        let is_large = self.rows.bytes() > BUSIEST_ROWS_BYTES || self.sample_count > FEW_SAMPLES;
+        let is_large = self.rows.bytes() > BUSIEST_ROWS_BYTES
+            || self.sample_count > FEW_SAMPLES
+            || self.zones.as_ref().is_some_and(|zones| zones.table_bytes() > BUSIEST_ZONES_BYTES);
         is_large && !self.is_bare
     }
 
@@ -144,8 +146,12 @@ impl Sealed {
         Ok(AnsweredWindow::new(window, Some(answers)))
     }
 
-    /// Gives up some of the largest kind of detail, samples before zones and those before rows.
+    /// Lets go of an old list of zones, or else of some of the largest kind of detail, samples before zones and those before rows.
     fn shed(&self, summary: &mut Summary) -> bool {
+        if let Some(detached) = self.zones.as_ref().and_then(|zones| zones.detached()) {
+            summary.zones = Some(Arc::new(detached));
+            return true;
+        }
         let (rows_bytes, zones_bytes) = (self.rows.bytes(), self.zones_bytes());
         let are_rows_few = rows_bytes <= BUSIEST_ROWS_BYTES;
         if self.sample_count > FEW_SAMPLES

@@ -17,7 +17,7 @@ use super::view::View;
 use crate::budget::Budget;
 use crate::config::{Config, Settings};
 use crate::count::tests::{exchanges, fill_to_the_brim, message, respond};
-use crate::count::{Meter, Summary};
+use crate::count::{Meter, Summary, ZoneTable};
 use crate::decode::{Cut, Edns, Flow, Message, Path, Sink, address_bits, deliver};
 use crate::frames::Query;
 
@@ -127,6 +127,31 @@ fn totals_and_busy_resolvers_last_the_hour_in_a_full_ring() {
             window.stats.health.ring_folded_queries,
             folded.map(|row| row.counts.queries).sum::<u64>()
         );
+    }
+}
+
+#[test]
+fn a_long_list_of_zones_that_changes_every_minute_stays_within_the_ring_and_costs_no_count() {
+    let (config, meter) = (Config::default(), Meter::default());
+    let (ring, mut budget) = (ring(1_000_000, &meter), config.budget().unwrap().packets);
+    (budget.tally.rows, budget.exchanges.waiting) = (100, 8000);
+    let mut exchanges = crate::read::exchanges(&config, &budget);
+    for sequence in 1..=30 {
+        let zones = Zones::parse((sequence..2000).map(|zone| format!("z{zone}.example"))).unwrap();
+        std::mem::replace(&mut exchanges.tally.subjects.zones, ZoneTable::new(zones, &meter).into()).retire();
+        for name in
+            [&b"\x04z100\x07example"[..], b"\x04z900\x07example", b"\x04z900\x07example", b"\x01a\x01b"]
+        {
+            exchanges.query(&message(0, 7, name, 1), Edns::default());
+        }
+        ring.push(seal(sequence, exchanges.tally.take(&meter)));
+        assert!(meter.bytes() <= 1_000_000);
+    }
+    for sequence in 1..=30 {
+        let json = serde_json::to_vec(&ring.get(sequence).unwrap().window().unwrap()).unwrap();
+        let zones = serde_json::from_slice::<AnsweredWindow>(&json).unwrap().answers.unwrap().zones;
+        let counted = Vec::from_iter(zones.iter().map(|row| (&*row.zone, row.queries)));
+        assert_eq!(counted, [("other", 1), ("z100.example.", 1), ("z900.example.", 2)]);
     }
 }
 
