@@ -1,4 +1,4 @@
-//! `catchment-probe read` beside tcpdump and any peer on PATH.
+//! `catchment-probe read` beside tcpdump, dsc if it is on PATH, and the build that `CATCHMENT_BENCH_PROBE` names.
 
 use std::fs;
 use std::path::Path;
@@ -6,12 +6,14 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::measure::best_of;
+use crate::measure::{Usage, baseline, best_of};
 use crate::trace::probe_command;
-use crate::workload::{Workload, anycast_flags};
+use crate::workload::{Workload, anycast_flags, zones};
 
-const WORKLOADS: [(&str, u64); 4] =
-    [("tld", 1_000_000), ("flood", 1_000_000), ("synflood", 200_000), ("tld", 2_000_000)];
+const WORKLOADS: [(&str, u64); 3] = [("tld", 1_000_000), ("flood", 1_000_000), ("synflood", 200_000)];
+/// In a flood dsc can take minutes, so it runs once, and for at most this much CPU time.
+const DSC_LIMIT_S: f64 = 10.0;
+const ZONES: &str = "--zone=example,co.example,test";
 
 fn number(value: &Value) -> u64 {
     value.as_u64().unwrap_or(0)
@@ -29,18 +31,27 @@ fn peers(files: &[&Path], folder: &Path) -> Vec<(&'static str, Command)> {
     let mut tcpdump = Command::new("tcpdump");
     tcpdump.arg("-V").arg(list).args(["-w", "/dev/null"]);
 
+    let baseline = baseline().map(|mut baseline| {
+        baseline.arg("read").args(anycast_flags()).args(files);
+        ("baseline", baseline)
+    });
+    [("tcpdump", tcpdump)].into_iter().chain(baseline).collect()
+}
+
+/// It counts types, codes and clients. It stops at the end of one file.
+fn dsc(file: &Path, folder: &Path) -> Option<Command> {
+    Command::new("dsc").arg("-v").output().ok()?;
     let settings = format!(
-        "run_dir {folder:?};\ninterface {:?};\ndataset qtype dns All:null Qtype:qtype queries-only;\n\
+        "run_dir {folder:?};\ninterface {file:?};\ndataset qtype dns All:null Qtype:qtype queries-only;\n\
          dataset rcode dns All:null Rcode:rcode replies-only;\n\
          dataset client dns All:null Client:client queries-only;\n",
-        files[0]
     );
     fs::write(folder.join("dsc.conf"), settings).unwrap();
-    let mut dsc = Command::new("dsc");
-    dsc.arg("-f").arg(folder.join("dsc.conf"));
-    // dsc stops at the end of one file.
-    let has_dsc = files.len() == 1 && Command::new("dsc").arg("-v").output().is_ok();
-    [("tcpdump", tcpdump)].into_iter().chain(has_dsc.then_some(("dsc", dsc))).collect()
+    // 137 is the status of a program that the limit has ended.
+    let (mut dsc, script) =
+        (Command::new("sh"), format!("ulimit -t {DSC_LIMIT_S}; dsc -f \"$0\" || [ $? = 137 ]"));
+    dsc.args(["-c", &script]).arg(folder.join("dsc.conf"));
+    Some(dsc)
 }
 
 /// Checks the counts, and says how exact they are.
@@ -53,6 +64,10 @@ fn check(kind: &str, counted: &Value, expected: &Value, times: u64) -> String {
             assert_eq!(number(&counted[key][code]), times * number(count), "{key} {code} of {kind}");
         }
     }
+    for key in ["queries", "responses", "qtypes", "rcodes"] {
+        assert_eq!(counted["zones"]["example."][key], counted[key], "{key} of the zone in {kind}");
+    }
+    assert_eq!(counted["timed_responses"], counted["responses"], "timed responses of {kind}");
     let (clients, own) = (expected["clients"].as_object().unwrap(), &counted["clients"]);
     let in_rows: u64 = own.as_object().unwrap().values().map(|client| number(&client["queries"])).sum();
     assert_eq!(in_rows + number(&counted["overflow_queries"]), number(&counted["queries"]));
@@ -60,7 +75,11 @@ fn check(kind: &str, counted: &Value, expected: &Value, times: u64) -> String {
         return "totals exact".to_owned();
     }
     if kind == "tld" {
-        assert!(*own == expected["clients"], "a client's counts differ");
+        assert_eq!(own.as_object().unwrap().len(), clients.len());
+        for (address, client) in clients {
+            client.as_object().unwrap().iter().for_each(|(key, count)| assert_eq!(own[address][key], *count));
+            assert_eq!(own[address]["responses"], client["queries"]);
+        }
         return "every count exact".to_owned();
     }
     let samples: u64 = clients.values().map(|client| number(&client["rtt_samples"])).sum();
@@ -81,15 +100,23 @@ pub fn run(times: usize) {
         return;
     }
     let folder = tempfile::tempdir().unwrap();
-    for (kind, queries) in &WORKLOADS[..if times == 1 { 4 } else { 3 }] {
+    let settings = folder.path().join("zones.toml");
+    fs::write(&settings, format!("settings.zones = {:?}", zones(10_000))).unwrap();
+    let many_zones = format!("--config={}", settings.display());
+    for (kind, queries) in &WORKLOADS {
         let Some(workload) = Workload::get(kind, *queries) else { return };
         let files = vec![workload.path.as_path(); times];
-        let counted = serde_json::from_slice(&read(&files, &["--json"]).output().unwrap().stdout).unwrap();
+        let counted =
+            serde_json::from_slice(&read(&files, &[ZONES, "--json"]).output().unwrap().stdout).unwrap();
         let total = queries * times as u64;
         println!("\n{kind}, {total} queries: {}", check(kind, &counted, &workload.expected, times as u64));
 
-        let ours =
-            [("read", &[][..]), ("read --json", &["--json"]), ("read --memory 32MiB", &["--memory=32MiB"])];
+        let ours = [
+            ("read", &[ZONES][..]),
+            ("read, 10,000 zones", &[&many_zones]),
+            ("read --json", &[ZONES, "--json"]),
+            ("read --memory 32MiB", &[ZONES, "--memory=32MiB"]),
+        ];
         let ours = ours.map(|(name, flags)| (name, read(&files, flags)));
         let (names, commands): (Vec<_>, Vec<_>) =
             peers(&files, folder.path()).into_iter().chain(ours).unzip();
@@ -101,6 +128,12 @@ pub fn run(times: usize) {
                 usage.cpu_s, usage.peak_mib
             );
         }
-        assert!(usages.last().is_some_and(|smallest| smallest.peak_mib <= 32.0), "over the memory budget");
+        if let Some(dsc) = dsc(&workload.path, folder.path()).filter(|_| times == 1) {
+            let Usage { cpu_s, peak_mib } = best_of(1, &[dsc])[0];
+            let name = if cpu_s > 0.95 * DSC_LIMIT_S { "dsc, cut off" } else { "dsc" };
+            println!("  {name:<20} {cpu_s:>6.3} CPU-s {:>6.2}x {peak_mib:>6.1} MiB", cpu_s / usages[0].cpu_s);
+        }
+        let mut budgets = usages.iter().rev().zip([32.0, 128.0, 128.0, 128.0]);
+        assert!(budgets.all(|(usage, budget_mib)| usage.peak_mib <= budget_mib), "over the memory budget");
     }
 }

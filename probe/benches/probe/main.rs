@@ -1,8 +1,9 @@
-//! The probe's benchmarks: `cargo bench -p catchment-probe --bench probe [-- files|tenfold|memory|live]`.
+//! The probe's benchmarks: `cargo bench -p catchment-probe --bench probe [-- files|tenfold|memory|live|cost]`.
 //!
 //! Figures are printed and never judged, since they depend on the machine. A wrong count or a broken memory
 //! budget fails the run.
 
+mod cost;
 mod files;
 mod live;
 mod measure;
@@ -28,7 +29,8 @@ const IN_NAMESPACE: &str = "--in-namespace";
 fn isolated(section: &str) {
     let unshare = |program| {
         let mut command = Command::new("unshare");
-        command.arg("-rn").arg(program);
+        // In a user namespace, even root could not profile the kernel.
+        command.arg(if nix::unistd::geteuid().is_root() { "-n" } else { "-rn" }).arg(program);
         command
     };
     if !lab::have(&["ip", "unshare", "nsenter", "tcpreplay"]) {
@@ -47,7 +49,11 @@ fn main() {
         [IN_NAMESPACE, section] => {
             let host = lab::Host::here();
             host.run("ip link set lo up");
-            let run = if *section == "live" { live::run } else { memory::run };
+            let run = match *section {
+                "live" => live::run,
+                "cost" => cost::run,
+                _ => memory::run,
+            };
             run(&host, &host.neighbour());
         }
         // `cargo test --all-targets` runs this program too, without the flag.
@@ -57,7 +63,7 @@ fn main() {
                 .into_iter()
                 .filter(|run| is_wanted(run.0))
                 .for_each(|run| files::run(run.1));
-            ["memory", "live"].into_iter().filter(|section| is_wanted(section)).for_each(isolated);
+            ["memory", "live", "cost"].into_iter().filter(|section| is_wanted(section)).for_each(isolated);
         }
         _ => {}
     }

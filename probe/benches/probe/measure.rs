@@ -16,6 +16,11 @@ pub struct Usage {
     pub peak_mib: f64,
 }
 
+/// Another build of the probe to compare with, such as the last release.
+pub fn baseline() -> Option<Command> {
+    env::var_os("CATCHMENT_BENCH_PROBE").map(Command::new)
+}
+
 pub fn wrap(words: &[&str]) {
     let output = Command::new(words[0]).args(&words[1..]).stdout(Stdio::null()).output().unwrap();
     assert!(output.status.success(), "{words:?}: {}", String::from_utf8_lossy(&output.stderr));

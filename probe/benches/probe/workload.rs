@@ -36,3 +36,12 @@ impl Workload {
 pub fn anycast_flags() -> impl Iterator<Item = String> {
     ('a'..='d').zip(1..).map(|(name, n)| format!("--anycast={name}=203.0.113.{n},2001:db8:53::{n}"))
 }
+
+/// The zone of the generated captures, and others of many lengths.
+pub fn zones(count: usize) -> Vec<String> {
+    ["example".to_owned()].into_iter().chain((1..count).map(zone)).collect()
+}
+
+pub fn zone(number: usize) -> String {
+    format!("{}{number}.test", "z".repeat(number % 20))
+}
