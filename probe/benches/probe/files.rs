@@ -130,7 +130,8 @@ pub fn run(times: usize) {
         }
         if let Some(dsc) = dsc(&workload.path, folder.path()).filter(|_| times == 1) {
             let Usage { cpu_s, peak_mib } = best_of(1, &[dsc])[0];
-            let name = if cpu_s > 0.95 * DSC_LIMIT_S { "dsc, cut off" } else { "dsc" };
+            // The limit counts ticks, which on a busy machine are more than the time.
+            let name = if cpu_s > 0.8 * DSC_LIMIT_S { "dsc, cut off" } else { "dsc" };
             println!("  {name:<20} {cpu_s:>6.3} CPU-s {:>6.2}x {peak_mib:>6.1} MiB", cpu_s / usages[0].cpu_s);
         }
         let mut budgets = usages.iter().rev().zip([32.0, 128.0, 128.0, 128.0]);
