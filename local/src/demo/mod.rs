@@ -1,6 +1,7 @@
 //! `catchment demo`: a simulated fleet, as packets through real probes.
 
 mod exchanges;
+mod lookups;
 mod server;
 mod story;
 mod world;
@@ -14,7 +15,9 @@ use catchment_collector::web::Site;
 use catchment_probe::Probe;
 use catchment_protocol::anycast::{Addresses, Anycasts};
 use catchment_protocol::state::write_atomically;
+use catchment_protocol::zone::Zones;
 
+use self::lookups::ZONES;
 use self::server::SimulatedServer;
 use self::story::HISTORY_S;
 use self::world::{ANYCASTS, SITES, World};
@@ -27,6 +30,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let pairs = ANYCASTS
         .map(|(name, ipv4, ipv6)| (name.to_owned(), Addresses { ipv4: Some(ipv4), ipv6: Some(ipv6) }));
     let anycasts = Anycasts::try_from(BTreeMap::from(pairs))?;
+    let zones = Zones::parse(ZONES.map(|(name, _)| name))?;
     let mut pipeline = setup.open(Site { simulated: true, ..Site::default() }, anycasts).await?;
 
     let story_start_s = time::floor(time::now(), MINUTE_S) as u64 - HISTORY_S;
@@ -41,6 +45,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             let mut config = pipeline.probe_config(name);
             // The whole history waits in the ring until the collector starts.
             config.settings.ring_s = 2 * HISTORY_S as u32;
+            config.settings.zones = zones.clone();
             let (probe, feed) = Probe::fed(config)?;
             let server = SimulatedServer::new(world.clone(), (site_number, server_number), feed);
             let (history, played) = tokio::sync::oneshot::channel();

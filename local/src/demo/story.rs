@@ -1,6 +1,6 @@
 //! What happens when. The demo opens at minute 60, while the flood is on.
 
-use super::world::{AMSTERDAM, SINGAPORE};
+use super::world::{AMSTERDAM, ASHBURN, SINGAPORE};
 
 pub const HISTORY_S: u64 = 3_600;
 /// The story is told again after this many minutes.
@@ -20,6 +20,12 @@ pub struct Scene {
     pub withdrawn: Option<usize>,
     /// Flooded with random names from forged addresses.
     pub flooded: Option<usize>,
+    /// Made to send large answers to a victim.
+    pub reflecting: Option<usize>,
+    /// It has failed to load one zone.
+    pub broken_zone: Option<usize>,
+    /// Some of its answers come late.
+    pub stalling: Option<Server>,
 }
 
 impl Scene {
@@ -30,6 +36,9 @@ impl Scene {
             down: during(27..29).then_some(SERVICED),
             withdrawn: during(37..46).then_some(SINGAPORE),
             flooded: during(54..64).then_some(AMSTERDAM),
+            reflecting: during(4..10).then_some(ASHBURN),
+            broken_zone: during(12..18).then_some(ASHBURN),
+            stalling: during(48..52).then_some((AMSTERDAM, 1)),
         }
     }
 }

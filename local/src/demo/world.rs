@@ -59,6 +59,9 @@ const RESOLVERS_PER_NETWORK: u8 = 8;
 pub const FORGED: [(u32, &str, Ipv4Addr); 2] =
     [(65_001, "RO", Ipv4Addr::new(100, 64, 0, 0)), (65_002, "TR", Ipv4Addr::new(100, 65, 0, 0))];
 
+/// The address in whose name the reflection asks. It is in the first network, and no resolver has it.
+pub const VICTIM: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 80);
+
 /// An AS in one country, with a /24 and a /48.
 pub struct Network {
     pub asn: u32,
@@ -68,6 +71,8 @@ pub struct Network {
     pub weight: f64,
     /// Where routing takes it whatever the distance.
     stray_site: Option<usize>,
+    /// Its resolvers keep asking for a domain that is gone.
+    pub is_forgetful: bool,
 }
 
 pub struct Resolver {
@@ -98,6 +103,7 @@ impl World {
                     weight: f64::from(weight) / f64::from(rank) / ranks,
                     // The badly routed network.
                     stray_site: (country == "DE" && *trade == "Mobile").then_some(SINGAPORE),
+                    is_forgetful: country == "US" && *trade == "Broadband",
                 });
             }
         }
@@ -110,6 +116,7 @@ impl World {
                 position,
                 weight: 2.5,
                 stray_site: Some(ASHBURN),
+                is_forgetful: false,
             });
         }
         let mut resolvers = Vec::new();
