@@ -3,6 +3,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { parseArgs } from "node:util";
 
+import { answers } from "./src/answers.js";
 import { PRODUCTS, savedObjects } from "./src/objects.js";
 import { rtt } from "./src/rtt.js";
 import { messages, pipeline } from "./src/servers.js";
@@ -12,7 +13,7 @@ const { check } = parseArgs({ options: { check: { type: "boolean" } } }).values;
 
 for (const product of PRODUCTS) {
   const path = new URL(product.file, import.meta.url);
-  const text = savedObjects([traffic, rtt, messages, pipeline], product);
+  const text = savedObjects([traffic, rtt, messages, answers, pipeline], product);
   if (!check) {
     writeFileSync(path, text);
   } else if (readFileSync(path, "utf8") !== text) {

@@ -163,6 +163,13 @@ export const dots = (rows, unit) => ({
   },
 });
 
+/**
+ * The text of a figure, or a dash.
+ * @param {string} number an expression
+ * @param {string} format
+ */
+export const shown = (number, format) => `isValid(${number}) ? format(${number}, '${format}') : '–'`;
+
 /** Text in this style takes its colour from the light or dark theme. */
 const THEMED = "guide-label";
 

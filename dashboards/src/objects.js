@@ -1,6 +1,6 @@
 // Turns dashboards into the saved objects that Kibana and OpenSearch Dashboards import.
 
-import { EVENTS, SERVERS, TRAFFIC } from "./query.js";
+import { EVENTS, SAMPLES, SERVERS, TRAFFIC, ZONES } from "./query.js";
 
 /** @typedef {{id: string, title: string, spec: import("vega-lite").TopLevelSpec}} Panel */
 /** @typedef {{height: number, panels: Panel[]}} Row */
@@ -134,7 +134,7 @@ function dashboardObject({ id, title, description, rows }, product) {
  */
 export function savedObjects(dashboards, product) {
   const objects = [
-    ...[TRAFFIC, SERVERS, EVENTS].map(indexPattern),
+    ...[TRAFFIC, SERVERS, ZONES, SAMPLES, EVENTS].map(indexPattern),
     ...dashboards.flatMap(({ rows }) => rows.flatMap(({ panels }) => panels.map(visualization))),
     ...dashboards.map((dashboard) => dashboardObject(dashboard, product)),
   ];

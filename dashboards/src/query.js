@@ -6,6 +6,8 @@
 /** The installer replaces these patterns when the index prefix is not `dns`. */
 export const TRAFFIC = "dns-traffic-*";
 export const SERVERS = "dns-servers-*";
+export const ZONES = "dns-zones-*";
+export const SAMPLES = "dns-samples-*";
 export const EVENTS = "dns-events-*";
 
 /** @param {string} field */

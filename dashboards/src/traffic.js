@@ -1,6 +1,6 @@
 // Who is asking, and which site answers.
 
-import { UNITS, figures, lines, ranking, shares, stacked } from "./charts.js";
+import { UNITS, figures, lines, ranking, shares, shown, stacked } from "./charts.js";
 import {
   AS_NAME,
   DEEP,
@@ -18,12 +18,6 @@ import { overTime, rate, ratio, search, sum } from "./query.js";
 
 const QUERIES = { queries: sum("queries") };
 const QUERY_RATE = rate("datum.bucket.queries.value");
-
-/**
- * @param {string} number an expression
- * @param {string} format
- */
-const shown = (number, format) => `isValid(${number}) ? format(${number}, '${format}') : '–'`;
 
 const totals = figures(
   search(

@@ -11,7 +11,7 @@ use url::form_urlencoded;
 
 use super::ClusterSettings;
 use super::cluster::{client, unanswered};
-use super::indices::Family;
+use super::indices::IndexKind;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: usize = 4 << 20;
@@ -37,8 +37,8 @@ pub fn saved_objects(viewer: Viewer, settings: &ClusterSettings) -> anyhow::Resu
     let named = text
         .replace("\"catchment-dns-", &format!("\"catchment-{prefix}-"))
         .replace("Catchment (dns)", &format!("Catchment ({prefix})"));
-    Ok(Family::ALL.into_iter().fold(named, |text, family| {
-        text.replace(&format!("\"dns-{}-*", family.name()), &format!("\"{}", prefix.pattern(family)))
+    Ok(IndexKind::ALL.into_iter().fold(named, |text, kind| {
+        text.replace(&format!("\"dns-{}-*", kind.name()), &format!("\"{}", prefix.pattern(kind)))
     }))
 }
 

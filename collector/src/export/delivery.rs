@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::cluster::{Cluster, Problem, ProblemKind};
+use super::left_out::LeftOut;
 use super::round::{Blocked, Round, event};
 use crate::control::events::EventFilter;
 use crate::storage::Storage;
@@ -69,6 +70,7 @@ async fn follow_settings(store: &Storage) -> crate::Result<()> {
         check_due: now,
         upkeep_due: now,
         blocked: Blocked::default(),
+        left_out: LeftOut::default(),
         rest: None,
         owner_problem: None,
     };
@@ -95,6 +97,7 @@ struct Delivery<'a> {
     check_due: Instant,
     upkeep_due: Instant,
     blocked: Blocked,
+    left_out: LeftOut,
     /// Why `blocked` is left out, and until when.
     rest: Option<(Problem, Instant)>,
     /// Why the owner of the prefix cannot be read.
@@ -135,7 +138,7 @@ impl Delivery<'_> {
                 break;
             }
             let began = Instant::now();
-            match round.deliver(self.store, &self.cluster, &mut self.blocked).await {
+            match round.deliver(self.store, &self.cluster, &mut self.blocked, &mut self.left_out).await {
                 Err(problem) if problem.is_of_one_index() => {
                     self.rest = Some((problem, Instant::now() + pause.max(began.elapsed() * REST_FACTOR)));
                 }
@@ -147,6 +150,7 @@ impl Delivery<'_> {
             .map(|(problem, _)| problem)
             .or(self.owner_problem.as_ref())
             .cloned()
+            .or_else(|| self.left_out.problem(&self.cluster.prefix))
             .map_or(Ok(()), Err)
     }
 

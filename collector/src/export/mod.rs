@@ -10,7 +10,9 @@ pub mod dashboards;
 mod delivery;
 pub mod documents;
 mod indices;
+mod left_out;
 mod login;
+mod mappings;
 mod metrics;
 mod round;
 mod settings;
@@ -23,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 pub use cluster::{ClusterReport, NodeReport, Owner, Problem, ProblemKind};
 pub(crate) use control::with_kept_secrets;
 pub use control::{Resent, configure, delete_expired, resend, settings, take_over, test};
-pub use indices::Family;
+pub use documents::released::Family;
 pub use settings::ClusterSettings;
 pub use status::{ExportStatus, status};
 

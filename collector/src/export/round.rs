@@ -5,13 +5,18 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::cluster::{Cluster, Outcome, Problem};
-use super::documents::{self, Document, PartDocuments};
-use crate::control::events::NewEvent;
+use super::documents::{self, NewDocument, NewDocuments};
+use super::left_out::LeftOut;
+use crate::control::events::{EventFilter, NewEvent};
 use crate::storage::Storage;
 use crate::time::{self, DAY_S};
+use crate::traffic::EncodedAnswers;
 use crate::traffic::outbox::{Entry, MAX_SET_ASIDE, Receipt, SetAside};
 
 const MAX_EVENTS: u32 = 1_000;
+const INCOMPLETE: &str = "export_incomplete";
+/// Sending an old day again takes hundreds of rounds, which are an event only this often.
+const INCOMPLETE_EVENT_S: i64 = 600;
 
 /// What a round leaves out because its index is blocked, so that it does not hold up the rest.
 #[derive(Debug, Default)]
@@ -35,13 +40,15 @@ struct Rendered {
     entry: i64,
     start: i64,
     /// With the part's queries. Absent if the part is gone or damaged.
-    content: Option<(PartDocuments, u64)>,
+    content: Option<(NewDocuments, u64)>,
+    /// Its zones or samples are damaged or gone.
+    is_incomplete: bool,
 }
 
 #[derive(Default)]
 pub struct Round {
-    entries: Vec<Entry>,
-    events: Vec<(i64, Document)>,
+    entries: Vec<(Entry, EncodedAnswers)>,
+    events: Vec<(i64, NewDocument)>,
 }
 
 impl Round {
@@ -51,10 +58,10 @@ impl Round {
         let events =
             store.control.events_after(state.last_event, if blocked.events { 0 } else { MAX_EVENTS }).await?;
         Ok(Self {
-            entries: store.traffic.outbox_front(rows as usize, &blocked.days).await?,
+            entries: store.traffic.outbox_front_answered(rows as usize, &blocked.days).await?,
             events: events
                 .iter()
-                .map(|event| (event.id, documents::of_event(event, &state.collector)))
+                .map(|event| (event.id, documents::render_event(event, &state.collector)))
                 .collect(),
         })
     }
@@ -63,12 +70,14 @@ impl Round {
         self.entries.is_empty() && self.events.is_empty()
     }
 
-    /// What stays pending is added to `blocked`, and the error says why it does.
+    /// What stays pending is added to `blocked`, and the error says why it does. `left_out` is set from the
+    /// first document that the login may not write, until one of its kind is taken.
     pub async fn deliver(
         self,
         store: &Storage,
         cluster: &Cluster,
         blocked: &mut Blocked,
+        left_out: &mut LeftOut,
     ) -> Result<(), Problem> {
         let render = move || self.entries.into_iter().map(render).collect();
         let mut parts: Vec<Rendered> = tokio::task::spawn_blocking(render)
@@ -80,6 +89,7 @@ impl Round {
         let written = cluster.written(&summaries).await?;
         parts.retain(|part| !written.unreadable_days.contains_key(&part.start.div_euclid(DAY_S)));
         blocked.days.extend(written.unreadable_days.keys());
+        receipt.events.extend(incomplete(store, &parts, &written.digests).await?);
         let (mut units, mut documents) = admit(parts, &written.digests, &mut receipt);
         for (id, document) in self.events {
             units.push(Unit { origin: Origin::Event(id), documents: documents.len()..documents.len() + 1 });
@@ -87,6 +97,7 @@ impl Round {
         }
 
         let report = cluster.write(&documents).await;
+        left_out.note(&documents, &report.outcomes);
         for unit in units {
             let outcomes = &report.outcomes[unit.documents.clone()];
             let created = outcomes.iter().filter(|&outcome| *outcome == Outcome::Created).count();
@@ -113,10 +124,33 @@ impl Round {
     }
 }
 
-fn render(Entry { id, start, part }: Entry) -> Rendered {
-    let part = part.and_then(|part| part.decode().ok());
-    let content = part.map(|part| (documents::of_part(&part), part.summary.stats.queries.total()));
-    Rendered { entry: id, start, content }
+fn render((Entry { id, start, part }, answers): (Entry, EncodedAnswers)) -> Rendered {
+    let decoded = part.and_then(|part| part.decode_with(&answers).ok());
+    let is_incomplete = decoded.as_ref().is_some_and(|(_, answers)| answers.is_incomplete);
+    let content = decoded
+        .map(|(part, answers)| (documents::render_part(&part, &answers), part.summary.stats.queries.total()));
+    Rendered { entry: id, start, content, is_incomplete }
+}
+
+/// The event for parts that are new to the cluster, and go there without their samples or zones.
+async fn incomplete(
+    store: &Storage,
+    parts: &[Rendered],
+    written: &HashMap<String, String>,
+) -> crate::Result<Option<NewEvent>> {
+    let is_new = |(part, _): &(NewDocuments, u64)| {
+        !written.contains_key(&*String::from_utf8_lossy(&part.documents[0].id))
+    };
+    let first = parts.iter().find(|part| part.is_incomplete && part.content.as_ref().is_some_and(is_new));
+    let Some(first) = first else { return Ok(None) };
+    let filter = EventFilter { kind: Some(INCOMPLETE.into()), ..EventFilter::default() };
+    let last = store.control.events(&filter, 1).await?.pop();
+    let is_due = last.is_none_or(|last| (time::now() - last.at.timestamp()).abs() >= INCOMPLETE_EVENT_S);
+    let message = format!(
+        "Windows from {} on are exported without their samples or zones, which are damaged or no longer stored",
+        time::rfc3339(first.start)
+    );
+    Ok(is_due.then(|| event(INCOMPLETE, message)))
 }
 
 /// Settles the parts that cannot or must not be sent, and lines up the documents of the others.
@@ -124,10 +158,10 @@ fn admit(
     parts: Vec<Rendered>,
     written: &HashMap<String, String>,
     receipt: &mut Receipt,
-) -> (Vec<Unit>, Vec<Document>) {
+) -> (Vec<Unit>, Vec<NewDocument>) {
     let (mut units, mut documents) = (Vec::new(), Vec::new());
     let (mut first_lost, mut first_conflict) = (None, None);
-    for Rendered { entry, start, content } in parts {
+    for Rendered { entry, start, content, .. } in parts {
         let Some((part, queries)) = content else {
             first_lost.get_or_insert(start);
             receipt.counts.dropped_parts += 1;
@@ -157,15 +191,16 @@ fn admit(
     (units, documents)
 }
 
-fn account(documents: &[Document], outcomes: &[Outcome], cluster: &Cluster, receipt: &mut Receipt) {
+fn account(documents: &[NewDocument], outcomes: &[Outcome], cluster: &Cluster, receipt: &mut Receipt) {
     for (document, outcome) in documents.iter().zip(outcomes) {
         receipt.counts.repeated_documents += i64::from(*outcome == Outcome::Repeated);
+        receipt.counts.rejected_documents += i64::from(*outcome == Outcome::Forbidden);
         let Outcome::Rejected(reason) = outcome else { continue };
         receipt.counts.rejected_documents += 1;
         if receipt.set_aside.len() < MAX_SET_ASIDE {
             receipt.set_aside.push(SetAside {
                 at: time::date_time(time::now()),
-                index: cluster.prefix.daily(document.family, document.day),
+                index: cluster.prefix.daily(document.kind, document.day),
                 id: String::from_utf8_lossy(&document.id).into(),
                 reason: reason.to_string(),
                 document: String::from_utf8_lossy(&document.json).into(),

@@ -28,9 +28,9 @@ pub struct ClusterSettings {
     pub ca_file: Option<PathBuf>,
     /// Allows credentials over plain HTTP beyond loopback.
     pub insecure_plain_http: bool,
-    /// `dns` gives `dns-traffic-*`, `dns-servers-*` and `dns-events-*`.
+    /// `dns` gives `dns-traffic-*`, `dns-zones-*` and so on.
     pub index_prefix: String,
-    /// Daily indices are deleted after this many days; 0 keeps them.
+    /// Daily indices are deleted after this many days; 0 keeps them. Those of samples are kept for 7 at most.
     pub retention_days: u32,
     /// Primary shards of each daily traffic index.
     pub shards: u32,

@@ -22,4 +22,6 @@ pub(crate) use part::{ANSWERS_WINDOWS, PartAnswers, SAMPLES_WINDOWS};
 pub use part::{Part, Summary};
 pub(crate) use sample::{SampleSet, Sampled};
 pub use tally::{Family, Tally};
-pub(crate) use zone::{Codes, ZoneFact, ZonePlace, ZoneSet, ZoneSums, time_bucket_start_us};
+pub(crate) use zone::{
+    Codes, RESPONSE_TIME_BANDS, ZoneFact, ZonePlace, ZoneSet, ZoneSums, time_bucket_start_us,
+};

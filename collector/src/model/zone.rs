@@ -8,6 +8,15 @@ use foldhash::HashMap;
 
 use super::codes::OTHER_TYPES;
 
+/// The start of each band in microseconds, and its name. Each is also the start of one of the probe's buckets.
+pub(crate) const RESPONSE_TIME_BANDS: [(u32, &str); 5] = [
+    (0, "under_1ms"),
+    (1_024, "from_1ms"),
+    (10_240, "from_10ms"),
+    (98_304, "from_100ms"),
+    (1_048_576, "from_1s"),
+];
+
 /// The most query types that one row tells apart. Fewer than a hundred are in use.
 const MAX_TYPES: usize = 256;
 /// About what a row takes in memory before its codes, and what each code adds.

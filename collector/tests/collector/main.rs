@@ -7,6 +7,7 @@ mod exchanges;
 mod export;
 mod formats;
 mod harness;
+mod incident;
 mod layers;
 mod manage;
 mod neighbours;

@@ -11,7 +11,8 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{Cause, Cluster, Problem, ProblemKind};
-use crate::export::documents::Document;
+use crate::export::documents::NewDocument;
+use crate::export::indices::IndexKind;
 
 /// The cluster leaves out of its answer what is not read here. A red index holds up the whole request
 /// for the timeout, which would be a minute.
@@ -30,6 +31,8 @@ pub enum Outcome {
     Repeated,
     /// The cluster will never take it, for this reason.
     Rejected(Box<str>),
+    /// The login may not write it, and the rest of its part does not wait for it.
+    Forbidden,
     /// It must be sent again.
     Pending,
 }
@@ -58,7 +61,7 @@ struct ItemResult {
 }
 
 impl Cluster {
-    pub async fn write(&self, documents: &[Document]) -> Report {
+    pub async fn write(&self, documents: &[NewDocument]) -> Report {
         let batches = documents.chunks(self.batch_documents.load(Ordering::Relaxed));
         let writes: Vec<_> = batches.map(|batch| self.write_batch(batch)).collect();
         let mut reports = stream::iter(writes).buffered(self.settings.parallel_requests as usize);
@@ -77,17 +80,17 @@ impl Cluster {
 
     /// An index that takes none of its documents is at fault itself, as with a wrong mapping, so they wait.
     /// One that is at fault alone is set aside as soon as it is sent together with sound ones.
-    fn keep_if_all_rejected(&self, documents: &[Document], outcomes: &mut [Outcome]) -> Option<Problem> {
+    fn keep_if_all_rejected(&self, documents: &[NewDocument], outcomes: &mut [Outcome]) -> Option<Problem> {
         let taken = documents.iter().zip(&*outcomes);
         let taken = taken.filter(|(_, outcome)| matches!(outcome, Outcome::Created | Outcome::Repeated));
         let (mut working, mut problem) = (BTreeSet::new(), None);
-        working.extend(taken.map(|(document, _)| (document.family, document.day)));
-        for (Document { family, day, .. }, outcome) in documents.iter().zip(outcomes) {
+        working.extend(taken.map(|(document, _)| (document.kind, document.day)));
+        for (NewDocument { kind, day, .. }, outcome) in documents.iter().zip(outcomes) {
             if let Outcome::Rejected(reason) = outcome
-                && !working.contains(&(*family, *day))
+                && !working.contains(&(*kind, *day))
             {
                 problem.get_or_insert_with(|| {
-                    let index = self.prefix.daily(*family, *day);
+                    let index = self.prefix.daily(*kind, *day);
                     let message = format!(
                         "{index} rejects every document; check its mappings and pipelines ({reason})"
                     );
@@ -104,7 +107,7 @@ impl Cluster {
         self.batch_documents.store(self.settings.batch_documents as usize, Ordering::Relaxed);
     }
 
-    async fn write_batch(&self, documents: &[Document]) -> Report {
+    async fn write_batch(&self, documents: &[NewDocument]) -> Report {
         let mut outcomes = vec![Outcome::Pending; documents.len()];
         let (mut pause, mut fruitless) = (FIRST_PAUSE, 0);
         loop {
@@ -124,7 +127,11 @@ impl Cluster {
     }
 
     /// Without an error, this either settles a document or lowers the size of later requests.
-    async fn write_pending(&self, documents: &[Document], outcomes: &mut [Outcome]) -> Result<(), Problem> {
+    async fn write_pending(
+        &self,
+        documents: &[NewDocument],
+        outcomes: &mut [Outcome],
+    ) -> Result<(), Problem> {
         let positions: Vec<_> = pending(outcomes).collect();
         let mut result = Ok(());
         for chosen in positions.chunks(self.batch_documents.load(Ordering::Relaxed)) {
@@ -151,7 +158,7 @@ impl Cluster {
         &self,
         answer: BulkAnswer,
         chosen: &[usize],
-        documents: &[Document],
+        documents: &[NewDocument],
         outcomes: &mut [Outcome],
     ) -> Result<(), Problem> {
         if answer.items.len() != chosen.len() {
@@ -164,28 +171,39 @@ impl Cluster {
         {
             match outcome(status, &error) {
                 Ok(outcome) => outcomes[position] = outcome,
+                Err(problem) if is_forbidden(documents[position].kind, &problem) => {
+                    outcomes[position] = Outcome::Forbidden;
+                }
                 Err(_) if error.kind == "index_not_found_exception" => {
-                    missing.insert((documents[position].family, documents[position].day));
+                    missing.insert((documents[position].kind, documents[position].day));
                 }
                 Err(problem) => result = result.and(Err(problem)),
             }
         }
         // A cluster may forbid writes to create indices.
-        for (family, day) in missing {
-            let index = self.prefix.daily(family, day);
-            self.create_index(&index, &json!({})).await?;
+        for (kind, day) in missing {
+            let index = self.prefix.daily(kind, day);
+            match self.create_index(&index, &json!({})).await {
+                Err(problem) if is_forbidden(kind, &problem) => {
+                    let own =
+                        chosen.iter().filter(|&&at| (documents[at].kind, documents[at].day) == (kind, day));
+                    own.for_each(|&at| outcomes[at] = Outcome::Forbidden);
+                    continue;
+                }
+                created => created?,
+            }
             result = result.and(Err(Problem::new(ProblemKind::Busy, format!("{index} is being created"))));
         }
         result
     }
 
-    fn request_body<'a>(&self, documents: impl Iterator<Item = &'a Document> + Clone) -> Bytes {
+    fn request_body<'a>(&self, documents: impl Iterator<Item = &'a NewDocument> + Clone) -> Bytes {
         const ACTION_BYTES: usize = 128;
         let mut body = Vec::with_capacity(documents.clone().map(|one| one.json.len() + ACTION_BYTES).sum());
         let (mut index, mut action) = (None, String::new());
         for document in documents {
-            if index.replace((document.family, document.day)) != Some((document.family, document.day)) {
-                let name = self.prefix.daily(document.family, document.day);
+            if index.replace((document.kind, document.day)) != Some((document.kind, document.day)) {
+                let name = self.prefix.daily(document.kind, document.day);
                 action = format!(r#"{{"create":{{"_index":"{name}","_id":""#);
             }
             for piece in [action.as_bytes(), &document.id, b"\"}}\n", &document.json, b"\n"] {
@@ -194,6 +212,11 @@ impl Cluster {
         }
         body.into()
     }
+}
+
+/// A login may have rights on only those indices that the first release wrote. An upgrade must not cost it those.
+fn is_forbidden(kind: IndexKind, problem: &Problem) -> bool {
+    kind.is_of_answers() && problem.kind == ProblemKind::LoginRefused
 }
 
 fn pending(outcomes: &[Outcome]) -> impl Iterator<Item = usize> {

@@ -24,7 +24,7 @@ use problem::Cause;
 pub use problem::{Problem, ProblemKind};
 
 use super::ClusterSettings;
-use super::indices::{self, Family, IndexPrefix};
+use super::indices::{self, IndexKind, IndexPrefix};
 
 pub struct Cluster {
     pub settings: ClusterSettings,
@@ -56,9 +56,9 @@ impl Cluster {
     }
 
     pub async fn install_templates(&self) -> Result<(), Problem> {
-        for family in Family::ALL {
-            let path = format!("_index_template/{}", self.prefix.template_name(family));
-            self.put(&path, &indices::template(&self.prefix, family, &self.settings)).await?.succeeded()?;
+        for kind in IndexKind::ALL {
+            let path = format!("_index_template/{}", self.prefix.template_name(kind));
+            self.put(&path, &indices::template(&self.prefix, kind, &self.settings)).await?.succeeded()?;
         }
         let path = format!("_index_template/{}", self.prefix.owner_index());
         self.put(&path, &indices::owner_template(&self.prefix, &self.settings)).await?.succeeded()

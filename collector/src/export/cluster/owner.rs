@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Cause, Cluster, Problem, ProblemKind};
-use crate::export::documents::Document;
+use crate::export::documents::NewDocument;
 use crate::export::indices::owner_definition;
 
 /// The collector that may write.
@@ -92,14 +92,14 @@ impl Cluster {
     }
 
     /// Looks for these summaries.
-    pub async fn written(&self, summaries: &[&Document]) -> Result<Written, Problem> {
+    pub async fn written(&self, summaries: &[&NewDocument]) -> Result<Written, Problem> {
         // A closed index refuses the write that follows, and says so there.
         const ABSENT: [&str; 2] = ["index_not_found_exception", "index_closed_exception"];
         if summaries.is_empty() {
             return Ok(Written::default());
         }
         let wanted = summaries.iter().map(|summary| {
-            let index = self.prefix.daily(summary.family, summary.day);
+            let index = self.prefix.daily(summary.kind, summary.day);
             json!({"_index": index, "_id": String::from_utf8_lossy(&summary.id), "_source": ["digest"]})
         });
         let body = json!({"docs": wanted.collect::<Vec<_>>()}).to_string();
@@ -110,7 +110,7 @@ impl Cluster {
                 Cause::deserialize(&found["error"]).ok().filter(|cause| !ABSENT.contains(&&*cause.kind))
             {
                 let problem = Problem::of(if cause.kind == "security_exception" { 403 } else { 503 }, &cause);
-                let index = self.prefix.daily(summary.family, summary.day);
+                let index = self.prefix.daily(summary.kind, summary.day);
                 let problem =
                     Problem::new(problem.kind, format!("cannot read what {index} holds: {problem}"));
                 written.unreadable_days.insert(summary.day, problem);

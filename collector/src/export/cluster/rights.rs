@@ -7,12 +7,12 @@ use reqwest::Method;
 use serde_json::json;
 
 use super::{Cluster, Node, Problem, ProblemKind};
-use crate::export::indices::Family;
+use crate::export::indices::IndexKind;
 
 impl Cluster {
     pub(super) async fn check_rights(&self, node: &Node, needs_owner_index: bool) -> Result<(), Problem> {
-        let absent = |family| format!("{}-rights-check", self.prefix.template_name(family));
-        let index = absent(Family::Traffic);
+        let absent = |kind| format!("{}-rights-check", self.prefix.template_name(kind));
+        let index = absent(IndexKind::Traffic);
         let mut trials = vec![
             (
                 "to write index templates: manage_index_templates, or in OpenSearch cluster_manage_index_templates",
@@ -24,7 +24,7 @@ impl Cluster {
                 "for _mget: read on the indices, and in OpenSearch cluster_composite_ops",
                 Method::POST,
                 "_mget".to_owned(),
-                json!({"docs": [{"_index": absent(Family::Servers), "_id": "none"}]}).to_string(),
+                json!({"docs": [{"_index": absent(IndexKind::Servers), "_id": "none"}]}).to_string(),
             ),
             (
                 "for _bulk: write on the indices, and in OpenSearch cluster_composite_ops",
@@ -33,8 +33,8 @@ impl Cluster {
                 format!("{}\n{{}}\n", json!({"create": {"_index": index}})),
             ),
         ];
-        trials.extend(Family::ALL.map(|family| {
-            let path = format!("{}/_doc?op_type=create&require_alias=true", absent(family));
+        trials.extend(IndexKind::ALL.map(|kind| {
+            let path = format!("{}/_doc?op_type=create&require_alias=true", absent(kind));
             ("to write documents: write on the indices", Method::POST, path, "{}".to_owned())
         }));
         if needs_owner_index {

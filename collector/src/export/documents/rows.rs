@@ -3,11 +3,12 @@
 use std::cmp::Reverse;
 
 use catchment_protocol::anycast::split_label;
+use catchment_protocol::window::AnswerCounts;
 
 use crate::model::{Client, Fact, Part, Sums};
 
 /// Three halvings must leave room for one row of each IP version.
-const LOWEST_CAP: usize = 10;
+pub const LOWEST_CAP: usize = 10;
 
 /// Whose queries a document counts. In each field, 0 means unknown or folded away.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,6 +23,8 @@ pub struct Subject {
 pub struct Row {
     pub subject: Subject,
     pub sums: Sums,
+    /// Unknown for all rows of a part, or for none.
+    pub answers: Option<AnswerCounts>,
     /// Queries by anycast id, in the order of the ids.
     pub anycasts: Vec<(u16, u64)>,
 }
@@ -30,9 +33,11 @@ pub struct Row {
 const STEPS: [fn(&mut Subject); 3] =
     [|subject| subject.client = Client::default(), |subject| subject.asn = 0, |subject| subject.country = 0];
 
-/// The rows in the order of their subjects, and the queries whose client was folded away.
-pub fn of(part: &Part) -> (Vec<Row>, u64) {
+/// The rows in the order of their subjects, and the queries whose client was folded away. `answers` has
+/// one entry for each of the part's facts.
+pub fn of(part: &Part, answers: Option<&[AnswerCounts]>) -> (Vec<Row>, u64) {
     let mut rows: Vec<_> = part.facts.iter().map(|fact| row(fact, part)).collect();
+    rows.iter_mut().zip(answers.unwrap_or_default()).for_each(|(row, answers)| row.answers = Some(*answers));
     merge(&mut rows);
     let with_client = |rows: &[Row]| {
         let kept = rows.iter().filter(|row| row.subject.client.is_kept());
@@ -56,7 +61,7 @@ fn row(Fact { key, sums }: &Fact, part: &Part) -> Row {
             .map_or(0, |split| split.1),
     };
     let subject = Subject { client: key.client, ip_version, asn: key.asn, country: key.country };
-    Row { subject, sums: *sums, anycasts: vec![(key.anycast, sums.counts.queries)] }
+    Row { subject, sums: *sums, answers: None, anycasts: vec![(key.anycast, sums.counts.queries)] }
 }
 
 /// Leaves one row for each subject, in order.
@@ -66,6 +71,9 @@ fn merge(rows: &mut Vec<Row>) {
         let is_same = next.subject == row.subject;
         if is_same {
             row.sums.merge(&next.sums);
+            if let (Some(answers), Some(more)) = (&mut row.answers, &next.answers) {
+                answers.merge(more);
+            }
             for &(anycast, queries) in &next.anycasts {
                 match row.anycasts.binary_search_by_key(&anycast, |&(known, _)| known) {
                     Ok(at) => row.anycasts[at].1 = row.anycasts[at].1.saturating_add(queries),

@@ -76,10 +76,14 @@ pub fn document(summary: &Summary, documents: usize, folded_queries: u64, digest
     })
 }
 
-fn named(histogram: &Histogram, names: &[(u32, &str)]) -> Value {
+pub fn name_of(code: u32, names: &[(u32, &'static str)]) -> &'static str {
+    names.iter().find(|(known, _)| *known == code).map_or("other", |(_, name)| name)
+}
+
+fn named(histogram: &Histogram, names: &[(u32, &'static str)]) -> Value {
     let mut counts = json!({});
     for (code, &count) in histogram {
-        let name = names.iter().find(|(known, _)| known == code).map_or("other", |(_, name)| name);
+        let name = name_of(*code, names);
         counts[name] = counts[name].as_u64().unwrap_or(0).saturating_add(count).into();
     }
     counts

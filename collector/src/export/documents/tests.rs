@@ -92,8 +92,8 @@ fn every_field_has_a_mapping() {
     part.summary.stats.qtypes = (0..300).map(|code| (code, 1)).collect();
     part.summary.stats.rcodes = (0..16).map(|code| (code, 1)).collect();
     let settings = ClusterSettings::default();
-    for (document, json) in of_part(&part).documents.iter().zip(parsed(&part)) {
-        let template = template(&settings.prefix().unwrap(), document.family, &settings);
+    for (document, json) in render_part(&part, &PartAnswers::default()).documents.iter().zip(parsed(&part)) {
+        let template = template(&settings.prefix().unwrap(), document.kind, &settings);
         let mapped = &template["template"]["mappings"]["properties"];
         for (field, value) in
             json.as_object().unwrap().iter().filter(|(field, _)| !field.starts_with("anycast_"))

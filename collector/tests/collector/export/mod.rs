@@ -1,5 +1,6 @@
 //! Export against a real cluster. A proxy gives the answers that it will not give on demand.
 
+mod answers;
 mod commands;
 mod crashes;
 mod delivery;

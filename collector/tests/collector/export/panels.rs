@@ -13,10 +13,13 @@ use serde_json::{Value, json};
 
 use super::target::{Target, drained};
 use crate::harness::{Fixture, MIDNIGHT, WindowBuilder, window};
+use crate::incident::minute;
 
 /// Two runs of minutes, a week apart. Each starts inside a bucket of any larger size.
 const FIRST: i64 = MIDNIGHT + 7 * 60;
 const LATER: i64 = FIRST + 7 * DAY_S;
+/// The one minute that has answers.
+const ANSWERED: i64 = LATER + 2 * DAY_S;
 /// Windows fill the minutes from `FIRST`, but for this one.
 const GAP: i64 = FIRST + 180;
 /// Enough minutes to need buckets of five.
@@ -151,6 +154,26 @@ fn expected_sums() -> Value {
     })
 }
 
+/// What the dashboard of answers shows of [`minute`]. Of windows without answers it shows nothing.
+fn expected_answers() -> Value {
+    json!({
+        "answer-totals": {
+            "queries answered": "93.3%", "NXDOMAIN": "14.3%", "SERVFAIL": "7.1%", "mean response time, ms": "107",
+            "bytes sent": "267k",
+        },
+        "by-zone": {"example.": "14", "test.": "1"},
+        "bits-by-zone": {"example.": "35200", "test.": "400"},
+        "answered-by-zone": {"example.": "0.929", "test.": "1"},
+        "response-time-by-zone": {"example.": "115.458", "test.": "0.08"},
+        "nxdomain-by-zone": {"example.": "0.154", "test.": "0"},
+        "servfail-by-zone": {"example.": "0", "test.": "1"},
+        "nxdomain-networks": {"AS64501 Example America": "120"},
+        "bytes-clients": {"203.0.113.9": "180000", "192.0.2.1": "63000", "198.51.100.1": "24000"},
+        "top-domains": {"shop.example.": "600", "victim.example.": "120", "example.": "120", "a.test.": "60"},
+        "nxdomain-domains": {"victim.example.": "120"},
+    })
+}
+
 fn assert_shows(panels: &Panels, expected: &Value) {
     for (name, expected) in expected.as_object().unwrap() {
         assert_eq!(values(&panels[name]), *expected, "{name}");
@@ -173,6 +196,7 @@ async fn every_panel_draws_the_known_counts() {
     for start in minutes(FIRST, 6).filter(|&start| start != GAP).chain(minutes(LATER, STEADY_MINUTES)) {
         store_minute(&fixture, start).await;
     }
+    fixture.store_answered("ams", "ns1", minute(ANSWERED, "x.victim.example.")).await;
     let (location, server) = (Some(fixture.location("ams").await.id), Some("ns2".into()));
     let failure = NewEvent { kind: "pull_failed", location, server, message: "<b>No answer</b>".into() };
     fixture.collector.store.record_event(&failure, GAP + 50).await.unwrap();
@@ -184,8 +208,13 @@ async fn every_panel_draws_the_known_counts() {
     let panels = renderer.draw(&target, Viewer::Kibana, "minutes", short, &[]).await;
     let expected = [expected_rates(), expected_sums()];
     expected.iter().for_each(|expected| assert_shows(&panels, expected));
-    let checked: BTreeSet<_> =
-        expected.iter().flat_map(|expected| expected.as_object().unwrap().keys()).collect();
+    let of_answers = expected_answers();
+    assert!(of_answers.as_object().unwrap().keys().all(|name| panels[name].is_empty()));
+    let checked: BTreeSet<_> = expected
+        .iter()
+        .chain([&of_answers])
+        .flat_map(|expected| expected.as_object().unwrap().keys())
+        .collect();
     assert_eq!(checked, panels.keys().collect());
     for name in expected[0].as_object().unwrap().keys() {
         let starts: BTreeSet<_> = panels[name].iter().filter_map(|mark| mark.start).collect();
@@ -197,6 +226,10 @@ async fn every_panel_draws_the_known_counts() {
         .await;
     assert_eq!(hours["total"].len(), 27);
     assert_shows(&hours, &expected_rates());
+
+    let answered =
+        renderer.draw(&target, Viewer::Kibana, "answers", [ANSWERED - 120, ANSWERED + 239], &[]).await;
+    assert_shows(&answered, &of_answers);
 
     let filtered = renderer.draw(&target, Viewer::Kibana, "filtered", short, &["location=gru"]).await;
     let expected = json!({

@@ -21,6 +21,8 @@ pub enum Fault {
     Hang,
     /// Every second document fails with this status.
     FailItems(u16),
+    /// The login has no rights on indices with one of these in their name.
+    Forbid(&'static [&'static str]),
 }
 
 /// Gets the number of earlier bulk requests, and the documents in this one.
@@ -103,6 +105,17 @@ async fn relay(
         *earlier += 1;
         rule(*earlier - 1, lines.len() / 2)
     };
+    let fail_some = async |status: u16, fails: &(dyn Fn(usize) -> bool + Sync)| {
+        let positions = 0..lines.len() / 2;
+        let passed: Vec<u8> =
+            positions.clone().filter(|&at| !fails(at)).flat_map(|at| lines[2 * at..][..2].concat()).collect();
+        let answer: Value = serde_json::from_slice(&forward(passed.into()).await.1).unwrap();
+        let failed = json!({"create": {"status": status, "error": {"type": "injected", "reason": null}}});
+        let mut taken = answer["items"].as_array().into_iter().flatten();
+        let items =
+            Vec::from_iter(positions.map(|at| if fails(at) { &failed } else { taken.next().unwrap() }));
+        json!({"items": items}).to_string().into_response()
+    };
     let response = match fault {
         Fault::None => forward(body.clone()).await.into_response(),
         Fault::Answer(status, text) => (StatusCode::from_u16(status).unwrap(), text).into_response(),
@@ -110,12 +123,12 @@ async fn relay(
             assert!(forward(body.clone()).await.0.is_success());
             StatusCode::GATEWAY_TIMEOUT.into_response()
         }
-        Fault::FailItems(status) => {
-            let passed: Vec<u8> = lines.chunks(2).step_by(2).flat_map(<[_]>::concat).collect();
-            let answer: Value = serde_json::from_slice(&forward(passed.into()).await.1).unwrap();
-            let failed = json!({"create": {"status": status, "error": {"type": "injected", "reason": null}}});
-            let items = answer["items"].as_array().unwrap().iter().flat_map(|item| [item, &failed]);
-            json!({"items": items.take(lines.len() / 2).collect::<Vec<_>>()}).to_string().into_response()
+        Fault::FailItems(status) => fail_some(status, &|position| position % 2 == 1).await,
+        Fault::Forbid(names) => {
+            fail_some(403, &|at| {
+                names.iter().any(|name| String::from_utf8_lossy(lines[2 * at]).contains(name))
+            })
+            .await
         }
     };
     shared.applied.lock().unwrap().push(fault.clone());
