@@ -31,7 +31,9 @@ let pointer = { x: -1, y: -1 };
  */
 function figure(unit, value) {
   if (unit === "share") return `${digits.format(value * 100)}%`;
-  return unit === "milliseconds" ? `${value.toLocaleString("en", { maximumSignificantDigits: 3 })} ms` : digits.format(value).replace("K", "k");
+  if (unit !== "milliseconds") return digits.format(value).replace("K", "k").replace("B", "G");
+  if (value >= 1000) return `${digits.format(value / 1000)} s`;
+  return value > 0 && value < 1 ? `${digits.format(value * 1000)} µs` : `${digits.format(value)} ms`;
 }
 
 /** @param {number} time */

@@ -26,6 +26,8 @@ pub(crate) mod splits;
 pub(crate) mod watched;
 pub(crate) mod what_moved;
 pub(crate) mod whole_days;
+pub(crate) mod zone_activity;
+pub(crate) mod zone_guesses;
 
 pub use figures::{Figures, Period};
 pub use released::{moved, moves, shifts};

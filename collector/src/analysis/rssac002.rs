@@ -1,5 +1,7 @@
 //! The daily metrics of RSSAC002, version 5.
 
+mod anycast;
+
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
@@ -88,7 +90,7 @@ pub struct Document {
     pub service: String,
     pub day: NaiveDate,
     pub metric: Metric,
-    /// The counts come from sketches.
+    /// The counts come from sketches or from samples.
     pub estimate: bool,
     /// Some server was not watched for all of the day.
     pub partial: bool,
@@ -109,12 +111,10 @@ pub async fn report(store: &Storage, question: &Question, options: &Options) -> 
         return Err(Error::invalid("service_name", "must be a host name, such as a.ns.example"));
     }
     let filter = &question.filter;
-    if *filter
-        != (Filter { location: filter.location.clone(), server: filter.server.clone(), ..Filter::default() })
-    {
+    if *filter != followed(filter) {
         return Err(Error::invalid(
             "filter",
-            "these counts are kept by location and server alone; remove the others",
+            "these counts are kept by location, server and anycast alone; remove the others",
         ));
     }
     let is_whole_fleet = *filter == Filter::default();
@@ -126,7 +126,8 @@ pub async fn report(store: &Storage, question: &Question, options: &Options) -> 
     }
     let store = &store.at_one_moment();
     known::check(store, filter).await?;
-    let (days, whole) = (days(store, question).await?, whole_days(store, filter).await?);
+    let places = Filter { anycast: Vec::new(), ..filter.clone() };
+    let (days, whole) = (days(store, question).await?, whole_days(store, &places).await?);
     if days.len() > MAX_DAYS {
         return Err(Error::invalid(
             "from",
@@ -140,21 +141,30 @@ pub async fn report(store: &Storage, question: &Question, options: &Options) -> 
         for metric in
             Metric::ALL.into_iter().filter(|&metric| options.metric.is_none_or(|only| only == metric))
         {
-            let estimate = metric == Metric::UniqueSources;
-            if is_whole_fleet || !estimate {
-                let measures = measures(store, metric, day.start, &of_day).await?;
-                documents.push(Document {
-                    service: service.into(),
-                    day: date_time(day.start).date_naive(),
-                    metric,
-                    estimate,
-                    partial: !whole.contains(&day.start) || damage.note().is_some(),
-                    measures,
-                });
-            }
+            let by_anycast = !filter.anycast.is_empty();
+            let measured = match metric {
+                Metric::UniqueSources if !is_whole_fleet => None,
+                _ if by_anycast => anycast::measures(store, metric, &of_day).await?,
+                _ => Some((measures(store, metric, day.start, &of_day).await?, false)),
+            };
+            let Some((measures, lacks_traffic)) = measured else { continue };
+            documents.push(Document {
+                service: service.into(),
+                day: date_time(day.start).date_naive(),
+                metric,
+                estimate: metric == Metric::UniqueSources || (by_anycast && metric == Metric::TrafficSizes),
+                partial: lacks_traffic || !whole.contains(&day.start) || damage.note().is_some(),
+                measures,
+            });
         }
     }
     Ok(Rssac002 { documents })
+}
+
+/// The part of a filter that the metrics can follow.
+pub(crate) fn followed(filter: &Filter) -> Filter {
+    let Filter { location, server, anycast, .. } = filter.clone();
+    Filter { location, server, anycast, ..Filter::default() }
 }
 
 pub(crate) async fn days(store: &Storage, question: &Question) -> Result<Vec<Day>> {
@@ -256,7 +266,9 @@ impl Document {
             "---\nversion: rssac002v5\nservice: {service}\nstart-period: {day}T00:00:00Z\nmetric: {}\n",
             metric.name()
         );
-        if self.estimate {
+        if self.estimate && *metric == Metric::TrafficSizes {
+            yaml += "# An estimate, from samples. Rare sizes may be missing.\n";
+        } else if self.estimate {
             yaml += "# An estimate, from merged HyperLogLog sketches with a standard error of 0.6%.\n";
         }
         if self.partial {

@@ -1,4 +1,4 @@
-//! The UTC days whose counts lack nothing, which a daily report may give without a warning.
+//! How much of each UTC day was watched, and the days that a daily report may give without a warning.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,9 +14,26 @@ const LEAST_WATCHED_MS: u64 = (DAY_S - MINUTE_S) as u64 * 1_000;
 /// A location's name and a server's.
 type Server = (String, String);
 
-/// The start of each day for all of which every server that passes `filter` was watched. A server counts
-/// from its first day on, and until its last if it has left the fleet.
+/// How well the servers that were expected on a day were watched.
+pub(crate) struct WatchedDay {
+    is_whole: bool,
+    /// Of their time, from 0 to 1.
+    pub share: f64,
+}
+
+/// The start of each day for all of which every server that passes `filter` was watched.
 pub(crate) async fn whole_days(store: &Storage, filter: &Filter) -> Result<BTreeSet<i64>> {
+    Ok(watched_days(store, filter)
+        .await?
+        .into_iter()
+        .filter(|(_, day)| day.is_whole)
+        .map(|(start, _)| start)
+        .collect())
+}
+
+/// Each day on which a server that passes `filter` was watched, by its start. A server counts from its first
+/// day on, and until its last if it has left the fleet.
+pub(crate) async fn watched_days(store: &Storage, filter: &Filter) -> Result<BTreeMap<i64, WatchedDay>> {
     let by_day = Question { filter: filter.clone(), step_s: Some(DAY_S), ..Question::default() }.by(&[
         Dimension::Time,
         Dimension::Location,
@@ -31,16 +48,22 @@ pub(crate) async fn whole_days(store: &Storage, filter: &Filter) -> Result<BTree
         days.entry(day).or_default().insert(server, row.count);
     }
     let fleet = store.control.fleet().await?;
-    let is_whole = |day: i64, watched: &BTreeMap<Server, u64>| {
+    let judge = |day: i64, watched: &BTreeMap<Server, u64>| {
         // A location that lists no probes has at least one.
         let is_in_fleet = |(location, name): &Server| {
             let is_silent = || watched.keys().all(|(own, _)| own != location);
             fleet.locations.get(location).is_some_and(|plan| plan.probes.contains_key(name) || is_silent())
         };
-        lives.iter().all(|(server, &(first, last))| match watched.get(server) {
-            Some(&observed_ms) => observed_ms > LEAST_WATCHED_MS,
-            None => day < first || (day > last && !is_in_fleet(server)),
-        })
+        let expected = Vec::from_iter(lives.iter().filter_map(|(server, &(first, last))| {
+            let is_missing = || day >= first && (day <= last || is_in_fleet(server));
+            watched.get(server).copied().or_else(|| is_missing().then_some(0))
+        }));
+        let parts =
+            expected.iter().map(|&observed_ms| (observed_ms as f64 / (DAY_S * 1_000) as f64).min(1.0));
+        WatchedDay {
+            is_whole: expected.iter().all(|&observed_ms| observed_ms > LEAST_WATCHED_MS),
+            share: parts.sum::<f64>() / expected.len() as f64,
+        }
     };
-    Ok(days.iter().filter(|&(&day, watched)| is_whole(day, watched)).map(|(&day, _)| day).collect())
+    Ok(days.iter().map(|(&day, watched)| (day, judge(day, watched))).collect())
 }

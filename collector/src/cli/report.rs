@@ -14,6 +14,7 @@ use crate::analysis::origins::Level;
 use crate::analysis::rssac002::Rssac002;
 use crate::analysis::{
     bad_routing, build, catchments, clients, origins, peering, rssac002, shift_times, what_moved,
+    zone_activity,
 };
 use crate::settings::Settings;
 use crate::storage::Storage;
@@ -61,6 +62,8 @@ pub(super) enum Report {
     Moves(what_moved::Options),
     /// When traffic shifted between locations, with the periods to compare
     Shifts,
+    /// Each zone's queries in a --month, by default the last, as registries report them to ICANN
+    Zones(zone_activity::Options),
     /// Daily RSSAC002 metrics, as YAML
     Rssac002 {
         #[command(flatten)]
@@ -98,6 +101,7 @@ impl Report {
             Self::Routing(options) => format.write(&bad_routing::noted(store, question, options).await?),
             Self::Moves(options) => format.write(&what_moved::report(store, question, &options).await?),
             Self::Shifts => format.write(&shift_times::report(store, question).await?),
+            Self::Zones(options) => format.write(&zone_activity::asked(store, question, &options).await?),
             Self::Clients => {
                 anyhow::ensure!(format != Format::Json, "this report is CSV alone; leave out --format");
                 let written = async {

@@ -27,6 +27,13 @@ pub fn compact(number: f64) -> String {
     }
 }
 
+/// `512 B`, `45.6 kB` or `1.23 GB`.
+pub fn bytes(bytes: u64) -> String {
+    let text = if bytes < 10_000 { count(bytes) } else { compact(bytes as f64) };
+    let (number, prefix) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    format!("{number} {prefix}B")
+}
+
 /// `45 µs`, `12.3 ms`, `123 ms`, or a dash.
 pub fn rtt(rtt_ms: Option<f64>) -> String {
     match rtt_ms {

@@ -65,7 +65,9 @@ impl Lookup {
             Some(zone) if random.random_bool(0.03) => {
                 (format!("{domain}{}.{zone}", random.random::<u16>()), qtype, NXDOMAIN)
             }
-            Some(zone) => (format!("{}.{domain}.{zone}", HOSTS.choose(random).unwrap_or(&"")), qtype, NOERROR),
+            Some(zone) => {
+                (format!("{}.{domain}.{zone}", HOSTS.choose(random).unwrap_or(&"")), qtype, NOERROR)
+            }
         };
         let rcode = if is_zone_broken && zone == Some(SMALL_ZONE) { SERVFAIL } else { rcode };
         let is_signed = random.random_bool(0.7);

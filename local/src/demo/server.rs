@@ -176,7 +176,8 @@ impl SimulatedServer {
         let rtt = rtt.mul_f64(self.random.random_range(1.0..1.06));
         let frames = tcp_exchange(ends, self.random.random(), rtt, &lookup.query, response);
         for (position, (after, frame)) in frames.into_iter().enumerate() {
-            let waited = if position < FRAMES_BEFORE_RESPONSE { Duration::ZERO } else { lookup.response_time };
+            let waited =
+                if position < FRAMES_BEFORE_RESPONSE { Duration::ZERO } else { lookup.response_time };
             self.coming.push((opened + after + waited, frame));
         }
     }

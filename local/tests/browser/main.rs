@@ -1,6 +1,7 @@
 //! A fleet of real probes and a real middleware over TLS, set up as an operator would: in Chromium.
 
 mod every_form;
+mod incidents;
 mod journey;
 mod mishaps;
 mod operator;

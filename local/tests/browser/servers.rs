@@ -14,6 +14,7 @@ use catchment_middleware::Middleware;
 use catchment_probe::frames::{Query, udp};
 use catchment_probe::{Config, Feed, Probe};
 use catchment_protocol::tls::ensure_fingerprint;
+use catchment_protocol::zone::Zones;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
@@ -37,10 +38,19 @@ pub struct Server {
 impl Servers {
     /// A collector with nothing in it, whose collection is stopped.
     pub fn start() -> Self {
+        Self::with_networks(None)
+    }
+
+    /// The same, with this text as its database of ASNs.
+    pub fn with_networks(networks: Option<&str>) -> Self {
         let (runtime, folder) = (Runtime::new().unwrap(), tempfile::tempdir().unwrap());
         let mut settings = Settings::default();
         settings.general.data = folder.path().join("collector");
         settings.general.listen.set_port(0);
+        settings.general.asn_db = networks.map(|text| {
+            std::fs::write(folder.path().join("asn.csv"), text).unwrap();
+            folder.path().join("asn.csv")
+        });
         let listener = Collector::bind(&settings).unwrap();
         let collector = runtime.block_on(Collector::open(settings)).unwrap();
         let stopped = Schedule { running: false, frequency_s: 1, timeout_s: 60, ..Schedule::default() };
@@ -51,8 +61,13 @@ impl Servers {
     }
 
     pub fn probe(&self, name: &str) -> (Server, Feed) {
+        self.probe_of(name, Zones::default())
+    }
+
+    pub fn probe_of(&self, name: &str, zones: Zones) -> (Server, Feed) {
         let (mut config, token) = (Config::default(), format!("the-token-of-{name}"));
         config.settings.name = Some(name.into());
+        config.settings.zones = zones;
         config.settings.listen.set_port(0);
         config.settings.state = Some(self.folder.path().join(name));
         config.tls.on_loopback = true;

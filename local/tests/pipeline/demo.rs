@@ -13,6 +13,11 @@ fn the_demo_has_an_hour_of_five_servers_whose_incidents_raise_alerts() {
     });
     assert_eq!(api.traffic("group_by=location,server").len(), 5);
 
+    let first = |path: &str, key: &str| api.get(path).unwrap()["rows"][0][key].clone();
+    assert_eq!(first("zones?group_by=zone&rcode=SERVFAIL", "zone"), "test.");
+    assert_eq!(first("breakdown?group_by=server&response_time_us=1000000-", "server"), "ams2");
+    assert_eq!(first("traffic?group_by=client&sort=truncated&limit=1", "client"), "198.18.0.80");
+
     let page = http_client().get(&api.0).bearer_auth(TOKEN).send().unwrap().text().unwrap();
     assert!(page.to_lowercase().contains("simulated"));
     // The flood is the last to begin, so the whole story has been judged by then.

@@ -32,7 +32,8 @@ impl Traffic {
         Ok(answer)
     }
 
-    /// The same for several, in their order. Those with one range and one filter share a reading.
+    /// The same for several, in their order. Those with one range and one filter share a reading, in
+    /// which one for no rows costs nothing.
     pub async fn breakdown_together<const N: usize>(
         &self,
         inquiries: [&Inquiry; N],
@@ -72,6 +73,8 @@ struct Groups<'a> {
     /// By the values of the fields, and then the time and the key, as bytes.
     groups: HashMap<Box<[u8]>, Group>,
     heaviest: HashMap<Peers, u64>,
+    /// The entry of `heaviest` that was used last.
+    last: Option<(Peers, u64)>,
     scratch: Vec<u8>,
     key_bytes: usize,
 }
@@ -86,6 +89,7 @@ impl<'a> Groups<'a> {
             by_rcode: inquiry.groups_by(Field::Rcode),
             groups: HashMap::default(),
             heaviest: HashMap::default(),
+            last: None,
             scratch: Vec::new(),
             key_bytes: 0,
         }
@@ -97,8 +101,11 @@ impl<'a> Groups<'a> {
         let key = if self.by_key { self.grouping.group(&sample.key) } else { Key::default() };
         let rcode = sample.response.filter(|_| self.by_rcode).map_or(u16::MAX, |response| response.rcode);
         let peers = (self.steps.row_time(sample.minute), key.location, key.server, rcode);
-        let heaviest = self.heaviest.entry(peers).or_default();
-        *heaviest = sample.weight.max(*heaviest);
+        if self.last.is_none_or(|(own, heaviest)| own != peers || heaviest < sample.weight) {
+            let heaviest = self.heaviest.entry(peers).or_default();
+            *heaviest = sample.weight.max(*heaviest);
+            self.last = Some((peers, *heaviest));
+        }
         if !passes {
             return;
         }
@@ -209,7 +216,8 @@ async fn answer(mut survey: Survey, inquiries: Vec<Inquiry>) -> Result<Vec<Answe
                 responses_unseen |= sample.responses_unseen;
                 if first.passes(Field::Rcode, Field::Rcode.of(sample)) {
                     let passes = selection.has(&sample.key) && first.has(sample);
-                    all.iter_mut().for_each(|groups| groups.add(sample, passes));
+                    let wanted = all.iter_mut().filter(|groups| groups.inquiry.question.limit > 0);
+                    wanted.for_each(|groups| groups.add(sample, passes));
                 }
             }
         });

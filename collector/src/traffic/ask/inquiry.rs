@@ -107,6 +107,8 @@ pub(crate) struct Inquiry {
     pub fields: Vec<Field>,
     /// By default the queries. Rows by time are by time first.
     pub sort: Option<Figure>,
+    /// Estimates may rest on fewer samples, so that a page can group them in many ways at once.
+    pub is_quick: bool,
     /// Traffic passes if it matches one value of each. A prefix is among the question's clients instead.
     pub(super) filters: Vec<(Field, Vec<Match>)>,
 }

@@ -25,6 +25,7 @@ use crate::traffic::span::{Day, Span, cover};
 
 /// The finest level is read that has no more samples than this in the range.
 const MAX_READ_SAMPLES: i64 = 800_000;
+const MAX_QUICK_SAMPLES: i64 = 250_000;
 /// More stored rows than this take a second or longer.
 const SLOW_ROWS: i64 = 4_000_000;
 /// The blocks that are fetched at once.
@@ -95,13 +96,13 @@ impl Survey {
             (survey.rollup, survey.spans) = (wanted.rollup, plan.spans(DAY_LEVEL));
             survey.segments = survey.snapshot.segments(wanted, &survey.spans).await?;
         } else {
-            survey.list_samples().await?;
+            survey.list_samples(if inquiry.is_quick { MAX_QUICK_SAMPLES } else { MAX_READ_SAMPLES }).await?;
         }
         Ok(survey)
     }
 
     /// A sample knows its minute, so any level can answer for any range. A coarser one has fewer.
-    async fn list_samples(&mut self) -> Result<()> {
+    async fn list_samples(&mut self, most: i64) -> Result<()> {
         let (from, to) = (self.from, self.to);
         let query = sqlx::query_scalar(
             "SELECT start FROM days WHERE samples_aged = 1 AND start >= $1 AND start < $2",
@@ -127,7 +128,7 @@ impl Survey {
                 }
             }
             self.segments = self.snapshot.segments(Wanted::all(SAMPLES), &self.spans).await?;
-            if row_count(&self.segments) <= MAX_READ_SAMPLES {
+            if row_count(&self.segments) <= most {
                 break;
             }
         }

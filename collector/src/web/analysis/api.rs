@@ -20,6 +20,7 @@ use crate::analysis::origins::Level;
 use crate::analysis::report::{HasNotes, Noted, Report};
 use crate::analysis::{
     bad_routing, build, catchments, clients, origins, peering, rssac002, shift_times, what_moved,
+    zone_activity,
 };
 use crate::sheet::spreadsheet::Reader;
 use crate::storage::Storage;
@@ -40,6 +41,7 @@ pub(super) fn routes() -> OpenApiRouter<App> {
         .routes(routes!(report_moves))
         .routes(routes!(report_shifts))
         .routes(routes!(report_rssac002))
+        .routes(routes!(report_zones))
         .layer(Extension(Spool::new(MAX_EXPORT_BYTES)))
 }
 
@@ -225,6 +227,16 @@ async fn report_moves(asked: Asked<what_moved::Options>) -> Result<Response> {
     responses((status = OK, description = "Each shift, with two periods to compare", body = shift_times::Shifts)))]
 async fn report_shifts(asked: Asked<Output>) -> Result<Response> {
     asked.answer("shifts", shift_times::report(&asked.store, &asked.question).await?)
+}
+
+/// Each zone's month
+///
+/// Queries received and responded over UDP and TCP, as registries report them to ICANN. `month` stands in for the
+/// range, and every zone is listed.
+#[utoipa::path(get, path = "/api/v1/analysis/zones", tag = "analysis", params(Common, zone_activity::Options, Output),
+    responses((status = OK, description = "One row for each zone", body = zone_activity::ZoneActivity)))]
+async fn report_zones(asked: Asked<zone_activity::Options>) -> Result<Response> {
+    asked.answer("zones", zone_activity::asked(&asked.store, &asked.question, &asked.options).await?)
 }
 
 /// RSSAC002 metrics

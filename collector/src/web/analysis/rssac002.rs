@@ -34,16 +34,12 @@ struct View<'a> {
 
 pub(super) async fn page(Moment(store): Moment, page: Page, scope: Scope) -> Result<Response> {
     let (store, options) = (&store, options::<Options>(page.pairs())?);
-    let filter = Filter {
-        location: scope.filter.location.clone(),
-        server: scope.filter.server.clone(),
-        ..Filter::default()
-    };
+    let filter = rssac002::followed(&scope.filter);
     let stored = rssac002::days(store, &scope.question()).await?;
     let start = stored.last().map_or(0, |day| day.start);
     let of_newest = Question { filter: filter.clone(), ..Question::between(start, start + DAY_S) };
     let newest = rssac002::report(store, &of_newest, &options).await?.documents;
-    let whole = whole_days(store, &filter).await?;
+    let whole = whole_days(store, &Filter { anycast: Vec::new(), ..filter.clone() }).await?;
 
     let days = stored.iter().rev().take(SHOWN_DAYS).map(|day| {
         let (from, to) = (rfc3339(day.start), rfc3339(day.start + DAY_S));
@@ -54,7 +50,8 @@ pub(super) async fn page(Moment(store): Moment, page: Page, scope: Scope) -> Res
                 ("to", &to),
                 ("service_name", &options.service_name),
             ];
-            let filters = page.pairs().filter(|(name, _)| ["location", "server"].contains(name));
+            let filters =
+                page.pairs().filter(|(name, _)| ["location", "server", "anycast", "service"].contains(name));
             (metric.name(), link("/api/v1/analysis/rssac002", own.into_iter().chain(filters)))
         };
         DayFiles {

@@ -9,11 +9,17 @@ pub(in crate::web) struct Figure {
     value: String,
     note: String,
     class: &'static str,
+    /// A label and an address, after the note.
+    link: Option<(String, String)>,
 }
 
 impl Figure {
     pub fn new(name: &'static str, value: String, note: impl Into<String>) -> Self {
-        Self { name, value, note: note.into(), class: "" }
+        Self { name, value, note: note.into(), class: "", link: None }
+    }
+
+    pub fn link(self, label: impl Into<String>, href: impl Into<String>) -> Self {
+        Self { link: Some((label.into(), href.into())), ..self }
     }
 
     /// `warning` or `bad`.

@@ -16,7 +16,7 @@ use crate::web::failure::Failure;
 /// More than any page has fields.
 const MAX_MISTAKES: usize = 24;
 /// What pages call their parameters.
-const LABELS: [(&str, &str); 24] = [
+const LABELS: [(&str, &str); 32] = [
     ("range", "Time range"),
     ("from", "From (UTC)"),
     ("to", "To (UTC)"),
@@ -30,6 +30,14 @@ const LABELS: [(&str, &str); 24] = [
     ("subregion", "Subregion"),
     ("region", "Region"),
     ("client", "Client"),
+    ("zone", "Zone"),
+    ("domain", "Domain"),
+    ("name", "Name"),
+    ("qtype", "Query type"),
+    ("rcode", "Response code"),
+    ("transport", "Transport"),
+    ("response_time_us", "Response time (µs)"),
+    ("month", "Month"),
     ("group_by", "Group by"),
     ("before_from", "Before, from"),
     ("before_to", "Before, to"),

@@ -6,6 +6,7 @@ pub(super) mod field;
 mod figure;
 pub(super) mod mistakes;
 mod moment;
+mod narrowing;
 mod page;
 mod picker;
 mod scope;

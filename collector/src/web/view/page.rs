@@ -24,8 +24,9 @@ const NOTICE_COOKIE: &str = "catchment-notice";
 const MAX_NOTICE_CHARS: usize = 500;
 pub(super) const DOWNLOAD_PARAMETER: &str = "csv";
 /// Each section's path and name.
-const SECTIONS: [(&str, &str); 8] = [
+const SECTIONS: [(&str, &str); 9] = [
     ("/", "Overview"),
+    ("/zones", "Zones"),
     ("/explore", "Explore"),
     ("/analysis", "Analysis"),
     ("/alerts", "Alerts"),
@@ -179,7 +180,8 @@ impl Page {
             self.path.strip_prefix(path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
         };
         let section = SECTIONS.iter().map(|(path, ..)| *path).find(|path| holds(path));
-        // The drill-down pages belong to the overview.
+        let section = section.or(["/zone", "/domain"].contains(&&*self.path).then_some("/zones"));
+        // The other drill-down pages belong to the overview.
         let section = section.or(self.viewer.as_ref().map(|_| "/"));
         SECTIONS.map(|(path, label)| Tab {
             href: self.link_in_range(path),

@@ -4,9 +4,10 @@ use askama::Template;
 
 use super::field::Field;
 use super::page::Tab;
-use super::scope::{ALL_DATA, PRESETS, RANGE_PARAMETERS, is_filter};
+use super::scope::{ALL_DATA, PRESETS, RANGE_PARAMETERS};
 use super::{Page, Scope, format, link};
 use crate::enrich::Country;
+use crate::traffic;
 use crate::traffic::selection::places;
 
 /// The parameters that say which rows of a list to show, and so hold for one range and filter alone.
@@ -23,6 +24,14 @@ const FILTERS: [(&str, &str, bool); 10] = [
     ("subregion", "", false),
     ("region", "", true),
     ("client", "192.0.2.0/24", true),
+];
+/// The same for the fields that are always offered, on a page that can follow them.
+const FIELDS: [(&str, &str); 5] = [
+    ("zone", "example"),
+    ("domain", "shop.example"),
+    ("qtype", "AAAA"),
+    ("rcode", "NXDOMAIN"),
+    ("transport", "tcp"),
 ];
 
 type Pairs<'a> = Vec<(&'a str, &'a str)>;
@@ -59,7 +68,12 @@ fn unpaged(page: &Page) -> impl Iterator<Item = (&str, &str)> {
 
 impl Scope {
     pub fn picker(&self) -> Picker<'_> {
-        Picker { filters: Some(Filters::new(&self.page)), ..self.range_picker() }
+        Picker { filters: Some(Filters::new(self)), ..self.range_picker() }
+    }
+
+    /// For a page that has no use for the range.
+    pub fn filter_picker(&self) -> Picker<'_> {
+        Picker { presets: Vec::new(), ..self.picker() }
     }
 
     /// For a page that has no use for the filters.
@@ -84,14 +98,23 @@ impl Scope {
 }
 
 impl<'a> Filters<'a> {
-    fn new(page: &'a Page) -> Self {
+    fn new(scope: &'a Scope) -> Self {
+        let (page, is_filter) = (&scope.page, |name: &str| scope.is_filter(name));
         let chip = |pair @ (name, value)| Chip {
             name,
             value,
             without: link(&page.path, unpaged(page).filter(|other| *other != pair)),
         };
         let mut fields = Vec::new();
-        for (name, example, is_offered) in FILTERS {
+        let of_fields = traffic::Field::ALL
+            .into_iter()
+            .chain([traffic::Field::Under])
+            .filter(|field| is_filter(field.name()))
+            .map(|field| {
+                let offered = FIELDS.iter().find(|(name, _)| *name == field.name());
+                (field.name(), offered.map_or("", |(_, example)| example), offered.is_some())
+            });
+        for (name, example, is_offered) in FILTERS.into_iter().chain(of_fields) {
             let mut values =
                 Vec::from_iter(page.typed().filter(|(own, _)| *own == name).map(|(_, value)| value));
             if values.is_empty() && is_offered {

@@ -7,7 +7,7 @@ use super::page::Tab;
 use super::{Cell, Page, format, link};
 use crate::analysis::known;
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
-use crate::traffic::{Damage, Dimension, Filter, Question, TrafficRow};
+use crate::traffic::{Damage, Dimension, Filter, Inquiry, Question, TrafficRow};
 use crate::web::App;
 use crate::{Error, Result};
 
@@ -43,6 +43,8 @@ pub(in crate::web) struct Scope {
     /// Which of the filter's names do not exist, for `view/unknown.html`.
     pub notes: Vec<String>,
     damage: Option<Damage>,
+    /// The filters on what was asked and answered, for a page that can follow them.
+    pub(super) fields: Option<Inquiry>,
     pub(super) page: Page,
 }
 
@@ -55,7 +57,7 @@ impl FromRequestParts<App> for Scope {
     }
 }
 
-pub(super) fn is_filter(name: &str) -> bool {
+pub(super) fn is_key_filter(name: &str) -> bool {
     Dimension::ALL.iter().any(|&dimension| dimension != Dimension::Time && dimension.name() == name)
 }
 
@@ -78,7 +80,7 @@ impl Scope {
 
     fn new(page: Page, default: &str, extent: Option<(i64, i64)>) -> Result<Self> {
         let asked = Question::from_parameters(
-            page.pairs().filter(|(name, _)| is_filter(name) || ["from", "to"].contains(name)),
+            page.pairs().filter(|(name, _)| is_key_filter(name) || ["from", "to"].contains(name)),
         )?;
         let now = time::now();
         let (first, last) = extent.unwrap_or((now - HOUR_S, now));
@@ -109,6 +111,7 @@ impl Scope {
             preset: preset.map(String::from),
             notes: Vec::new(),
             damage: None,
+            fields: None,
             page,
         })
     }
@@ -154,7 +157,7 @@ impl Scope {
 
     /// The parameters that make up the range and the filters.
     pub fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.page.pairs().filter(|(name, _)| is_filter(name) || RANGE_PARAMETERS.contains(name))
+        self.page.pairs().filter(|(name, _)| self.is_filter(name) || RANGE_PARAMETERS.contains(name))
     }
 
     /// Another page, with this range and these filters.

@@ -1,29 +1,25 @@
 //! Traffic over time, split by one key at a time into the lines of a chart.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 
-use super::roster::{Roster, Server, server_of};
-use super::timeline::{Expected, Line, Timeline, grouped};
-use super::{of_places, places};
+use super::places;
+use super::roster::Roster;
+use super::timeline::{Line, Timeline, grouped};
+use super::watched::{Steps, Watched, gap_note};
 use crate::Result;
-use crate::model::{Family, Sums};
+use crate::model::Sums;
 use crate::storage::Storage;
-use crate::time::MINUTE_S;
-use crate::traffic::{Answer, Dimension, Question, TallyRow, TrafficRow};
+use crate::traffic::{Answer, Dimension, Question, TrafficRow};
 use crate::web::{Chart, Unit, format};
 
 /// The theme has this many colours, and a grey for the rest.
 pub(super) const MAX_LINES: usize = 8;
-/// A note names no more servers than this.
-const MAX_NAMED: usize = 12;
 
 type NamedLine = (String, Line);
 
 pub(in crate::web) struct History {
     pub traffic: Answer<TrafficRow>,
-    observed: Answer<TallyRow>,
-    expected: Expected,
+    pub(super) watched: Watched,
     /// Whole servers are shown, so one without queries is worth a line at zero.
     shows_idle_places: bool,
 }
@@ -32,42 +28,26 @@ impl History {
     /// `question` is by time, location and any other keys. `store` is at one moment, or a window that is
     /// stored between two answers would skew a rate.
     pub async fn ask(store: &Storage, roster: &Roster, question: &Question) -> Result<Self> {
-        let by_server = of_places(question).by(&[Dimension::Time, Dimension::Location, Dimension::Server]);
-        let (traffic, mut observed) =
-            tokio::try_join!(store.traffic.answer(question), observe(store, &by_server))?;
-        // Client detail is kept more coarsely than the rest, and the two must have the same steps.
-        let (from, to) = (Some(traffic.from.timestamp()), Some(traffic.to.timestamp()));
-        if (observed.from, observed.to, observed.step_s) != (traffic.from, traffic.to, traffic.step_s) {
-            observed =
-                observe(store, &Question { from, to, step_s: traffic.step_s, ..by_server.clone() }).await?;
-        }
-        let outside =
-            |from, to| Question { from, to, ..by_server.by(&[Dimension::Location, Dimension::Server]) };
-        let (before, after) = (outside(None, from), outside(to, None));
-        let (earlier, mut later) = tokio::try_join!(servers(store, &before), servers(store, &after))?;
-        later.extend(roster.servers());
-        Ok(Self {
-            traffic,
-            observed,
-            expected: Expected {
-                earlier,
-                later,
-                failing: roster.failing(),
-                settled: roster.settled,
-                now: roster.now,
-            },
-            shows_idle_places: places(&question.filter) == question.filter,
-        })
+        Self::of(store, roster, question, store.traffic.answer(question).await?).await
+    }
+
+    /// The same, given the question's answer.
+    pub(super) async fn of(
+        store: &Storage,
+        roster: &Roster,
+        question: &Question,
+        traffic: Answer<TrafficRow>,
+    ) -> Result<Self> {
+        let watched = Watched::ask(store, roster, question, Steps::of(&traffic)).await?;
+        Ok(Self { traffic, watched, shows_idle_places: places(&question.filter) == question.filter })
     }
 
     pub fn timeline(&self) -> Timeline<'_> {
-        let Answer { from, to, step_s, .. } = &self.traffic;
-        let range = from.timestamp()..to.timestamp();
-        Timeline::new(range, step_s.unwrap_or(MINUTE_S), &self.observed.rows, &self.expected)
+        self.watched.timeline()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.traffic.rows.is_empty() && self.observed.rows.is_empty()
+        self.traffic.rows.is_empty() && self.watched.is_empty()
     }
 
     /// A line for each value of a key, the busiest first. `anycast` also stands in for the IP version.
@@ -99,22 +79,8 @@ impl History {
 
     /// The answer's own notes, and a word on gaps.
     pub fn notes(&self, timeline: &Timeline<'_>) -> Vec<String> {
-        let named = format::some_of(timeline.gaps().servers, MAX_NAMED);
-        if named.is_empty() {
-            return self.traffic.notes.clone();
-        }
-        let gaps = format!("Hatched where {named} went unwatched. Sums lack any traffic there.");
-        [&self.traffic.notes[..], &[gaps]].concat()
+        self.traffic.notes.iter().cloned().chain(gap_note(timeline)).collect()
     }
-}
-
-async fn observe(store: &Storage, question: &Question) -> Result<Answer<TallyRow>> {
-    store.traffic.tallies(Family::Health, &["observed_ms"], question).await
-}
-
-/// Those that were watched at any time of a question's range.
-async fn servers(store: &Storage, question: &Question) -> Result<BTreeSet<Server>> {
-    Ok(observe(store, question).await?.rows.into_iter().map(server_of).collect())
 }
 
 /// A row's value of one key, as a legend shows it.

@@ -1,5 +1,6 @@
-//! Watching traffic: the overview and its drill-downs, Explore, the servers and the events.
+//! Watching traffic: the overview and its drill-downs, the zones, Explore, the servers and the events.
 
+mod answers;
 mod events;
 mod explore;
 mod health;
@@ -10,6 +11,7 @@ mod overview;
 mod roster;
 mod servers;
 mod timeline;
+mod watched;
 
 use axum::Router;
 use axum::middleware::from_fn;
@@ -31,6 +33,11 @@ pub(super) fn pages() -> Router<App> {
         .route("/asn", get(overview::show))
         .route("/country", get(overview::show))
         .route("/client", get(overview::show))
+        .route("/zone", get(overview::show))
+        .route("/domain", get(overview::show))
+        .route("/zones", get(answers::zones::list))
+        .route("/zones/report", get(answers::zones::report))
+        .route(answers::samples::PANEL_PATH, get(answers::samples::panel))
         .route(origins::PANEL_PATH, get(origins::panel))
         .route("/servers", get(servers::show))
         .route("/explore", get(explore::show))

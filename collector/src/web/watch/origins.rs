@@ -6,6 +6,7 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
+use super::answers::sent_the_most;
 use super::whole_of;
 use crate::enrich::{AddressDatabases, DatabaseStatus};
 use crate::model::Fields;
@@ -32,6 +33,7 @@ pub(super) struct Origins {
     /// Networks and countries, but for one that the filter has narrowed to a single row.
     rankings: Vec<Table>,
     clients: Table,
+    sent: Table,
 }
 
 impl askama::filters::HtmlSafe for Origins {}
@@ -72,10 +74,11 @@ impl Origins {
         };
         let networks = top("networks", Dimension::Asn, by_network);
         let countries = top("countries", Dimension::Country, by_country);
-        let ([total, networks, countries], clients, servers) = tokio::try_join!(
+        let ([total, networks, countries], clients, servers, sent) = tokio::try_join!(
             store.traffic.answer_together([&question, &networks, &countries]),
             store.traffic.top_clients(&question, page.row_limit("clients", SHOWN)),
             answering_servers(store, page, scope),
+            sent_the_most(store, page, scope),
         )?;
         let (networks, countries) = (by_network.then_some(networks), by_country.then_some(countries));
         let ranking = Ranking { page, scope, cut, queries: total.rows.first().map_or(0, |row| row.queries) };
@@ -102,6 +105,7 @@ impl Origins {
         };
         Ok(Self {
             servers,
+            sent,
             rankings: networks.into_iter().chain(countries).collect(),
             clients: Ranking { queries: of_clients, ..ranking }.table(
                 "clients",

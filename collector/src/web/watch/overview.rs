@@ -6,12 +6,14 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
+use super::answers::narrowed;
+use super::answers::whole::{self, Answers};
 use super::health::{Condition, ServerHealth, server_health};
 use super::history::{History, line_chart, rate_chart};
 use super::origins::{self, Origins};
 use super::roster::Roster;
 use super::timeline::{Line, Timeline};
-use super::{messages, places, servers};
+use super::{places, servers};
 use crate::enrich::Country;
 use crate::model::Sums;
 use crate::storage::Storage;
@@ -36,7 +38,7 @@ struct Overview<'a> {
     traffic: Option<Traffic>,
     /// `None` if the page loads them afterwards.
     origins: Option<Origins>,
-    messages: Vec<Table>,
+    answers: Answers,
     health: Option<Table>,
 }
 
@@ -59,7 +61,12 @@ pub(super) async fn show(
     page: Page,
     scope: Scope,
 ) -> Result<Response> {
+    let scope = scope.with_fields()?;
     let (store, filter, roster) = (&store, &scope.filter, Roster::read(&app, &store).await?);
+    let subject = subject(store, &page, &scope).await?;
+    if scope.has_field_filters() {
+        return narrowed::show(store, &roster, &page, &scope, subject.map(|(title, _)| title)).await;
+    }
     let whole_servers = places(filter) == *filter;
     // Servers with networks, countries or clients would take the largest rollup.
     let by_server = filter.location.len() == 1
@@ -74,10 +81,9 @@ pub(super) async fn show(
             Origins::ask(store, &app.collector.databases, &page, &scope).await.map(Some)
         }
     };
-    let (history, origins, messages, health) = tokio::try_join!(
-        History::ask(store, &roster, &over_time),
+    let ((history, answers), origins, health) = tokio::try_join!(
+        whole::ask(store, &roster, &page, &scope, &over_time),
         origins,
-        messages::tables(store, &page, &scope),
         server_health(store, &roster, &total)
     )?;
 
@@ -85,7 +91,7 @@ pub(super) async fn show(
     if let Some(traffic) = traffic.as_mut().filter(|_| whole_servers) {
         traffic.figures.extend(health_figure(&health));
     }
-    let (title, subtitle) = subject(store, &page, &scope).await?;
+    let (title, subtitle) = subject.unwrap_or_else(|| ("Overview".into(), String::new()));
     let shown = if by_server { usize::MAX } else { SERVERS_SHOWN };
     page.render(&Overview {
         page: &page,
@@ -97,7 +103,7 @@ pub(super) async fn show(
         outages: outages(&health),
         traffic,
         origins,
-        messages,
+        answers,
         health: (whole_servers && !health.is_empty()).then(|| servers::table(&page, &scope, &health, shown)),
     })
 }
@@ -121,23 +127,25 @@ fn outages(servers: &[ServerHealth]) -> Vec<Outage> {
 }
 
 /// The heading: what the page's path and filter make it about.
-async fn subject(store: &Storage, page: &Page, scope: &Scope) -> Result<(String, String)> {
+async fn subject(store: &Storage, page: &Page, scope: &Scope) -> Result<Option<(String, String)>> {
     let filter = &scope.filter;
-    Ok(match (&*page.path, &filter.location[..], &filter.asn[..], &filter.country[..], &filter.client[..]) {
-        ("/location", [name], ..) => (name.clone(), "Location".into()),
-        ("/asn", _, [-1], ..) => ("Unknown network".into(), String::new()),
-        ("/asn", _, [asn], ..) => {
-            (format::asn(*asn), store.traffic.as_names(&[*asn]).await?.remove(asn).unwrap_or_default())
-        }
-        ("/country", _, _, [code], _) => match Country::from_code(code) {
-            Some(country) => {
-                (format::country(country.code()).into(), country.region().unwrap_or_default().into())
+    Ok(Some(
+        match (&*page.path, &filter.location[..], &filter.asn[..], &filter.country[..], &filter.client[..]) {
+            ("/location", [name], ..) => (name.clone(), "Location".into()),
+            ("/asn", _, [-1], ..) => ("Unknown network".into(), String::new()),
+            ("/asn", _, [asn], ..) => {
+                (format::asn(*asn), store.traffic.as_names(&[*asn]).await?.remove(asn).unwrap_or_default())
             }
-            None => ("Unknown country".into(), String::new()),
+            ("/country", _, _, [code], _) => match Country::from_code(code) {
+                Some(country) => {
+                    (format::country(country.code()).into(), country.region().unwrap_or_default().into())
+                }
+                None => ("Unknown country".into(), String::new()),
+            },
+            ("/client", .., [client]) => (client.to_string(), "Client".into()),
+            _ => return Ok(None),
         },
-        ("/client", .., [client]) => (client.to_string(), "Client".into()),
-        _ => ("Overview".into(), String::new()),
-    })
+    ))
 }
 
 fn coverage(sums: &Sums) -> Option<f64> {

@@ -103,9 +103,17 @@ impl<'a> Timeline<'a> {
         }
     }
 
-    fn step(&self, time: Option<chrono::DateTime<chrono::Utc>>) -> Option<usize> {
+    pub(super) fn step(&self, time: Option<chrono::DateTime<chrono::Utc>>) -> Option<usize> {
         let step = usize::try_from((time?.timestamp() - self.times.first()?).div_euclid(self.step_s)).ok()?;
         (step < self.times.len()).then_some(step)
+    }
+
+    /// A row's step, and the seconds for which its location or server was watched in that.
+    pub(super) fn watched(&self, row: &TrafficRow) -> Option<(usize, f64)> {
+        let place = (row.location.as_deref().unwrap_or_default(), row.server.as_deref());
+        let step = self.step(row.time)?;
+        let seconds = self.watched_s.get(&place)?[step];
+        (seconds > 0.0).then_some((step, seconds))
     }
 
     pub(super) fn places(&self) -> impl Iterator<Item = Place<'a>> {
@@ -133,11 +141,8 @@ impl<'a> Timeline<'a> {
         for row in rows {
             line.total.merge(&row.sums);
             let Some(step) = self.step(row.time) else { continue };
-            let place = (row.location.as_deref().unwrap_or_default(), row.server.as_deref());
             line.steps[step].merge(&row.sums);
-            if let Some(seconds) =
-                self.watched_s.get(&place).map(|steps| steps[step]).filter(|&seconds| seconds > 0.0)
-            {
+            if let Some((_, seconds)) = self.watched(row) {
                 *line.rates[step].get_or_insert(0.0) += row.queries as f64 / seconds;
             }
         }

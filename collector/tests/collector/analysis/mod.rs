@@ -11,3 +11,4 @@ mod rankings;
 mod routing;
 mod rssac002;
 pub mod world;
+mod zones;

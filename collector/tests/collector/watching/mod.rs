@@ -1,5 +1,6 @@
 //! That pages and reports tell the truth in an untidy world: outages, namesakes, typing errors, old data.
 
+mod answers;
 mod downloads;
 mod findings;
 mod input;

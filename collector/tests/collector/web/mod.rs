@@ -5,5 +5,5 @@ pub mod browser;
 mod commands;
 mod examples;
 mod guard;
-mod pages;
+pub mod pages;
 mod sign_in;

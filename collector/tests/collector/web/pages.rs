@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::browser::{Browser, RANGE, Reply, with_traffic};
 use crate::harness::{Fixture, MIDNIGHT, window};
 
-fn series(page: &Reply, title: &str) -> Value {
+pub fn series(page: &Reply, title: &str) -> Value {
     let mut charts = page.attributes("data-chart").into_iter().map(|text| text.parse::<Value>().unwrap());
     let chart =
         charts.find(|chart| chart["title"] == title).unwrap_or_else(|| panic!("no {title} in {}", page.body));
@@ -17,7 +17,7 @@ fn series(page: &Reply, title: &str) -> Value {
 }
 
 /// The rows of a download, less its header.
-async fn table(browser: &mut Browser, page: &str, id: &str) -> Vec<String> {
+pub async fn table(browser: &mut Browser, page: &str, id: &str) -> Vec<String> {
     let reply = browser.get(&format!("{page}&{RANGE}&csv={id}")).await;
     assert_eq!(reply.header("content-type"), "text/csv; charset=utf-8", "{}", reply.body);
     reply.body.lines().skip(1).map(String::from).collect()
