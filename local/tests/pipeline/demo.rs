@@ -27,6 +27,6 @@ fn the_demo_has_an_hour_of_five_servers_whose_incidents_raise_alerts() {
         Some(Vec::from_iter(kinds.map(String::from)))
             .filter(|kinds| kinds.iter().any(|kind| kind == "source_flood"))
     });
-    assert_eq!(kinds, ["server_imbalance", "catchment_shift", "source_flood"]);
+    assert_eq!(kinds, ["servfail_rise", "server_imbalance", "catchment_shift", "source_flood"]);
     assert!(api.get("alerts?kind=source_flood").unwrap().to_string().contains("nxdomain_rise"));
 }
