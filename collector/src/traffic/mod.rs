@@ -43,8 +43,8 @@ use tokio::sync::{Mutex, OnceCell};
 
 pub use ask::{Answer, DEFAULT_LIMIT, Dimension, Filter, MAX_LIMIT, Question, TallyRow, TrafficRow};
 pub(crate) use ask::{
-    AnsweredRow, Basis, BreakdownRow, Field, Figure, Inquiry, Keys, SampleRow, Sink, Streamed, Value,
-    ZoneRow, range, selection,
+    AnsweredRow, Basis, BreakdownRow, Field, Figure, Inquiry, SampleRow, Sink, Streamed, Value, ZoneRow,
+    range, selection,
 };
 pub(crate) use commit::{Batch, NewPart, Prepared};
 pub(crate) use damage::Damage;

@@ -24,6 +24,6 @@ pub(crate) use field::{Field, Value};
 pub(crate) use inquiry::{Basis, Figure, Inquiry};
 pub(crate) use plan::range;
 pub use question::{DEFAULT_LIMIT, Dimension, Filter, MAX_LIMIT, Question};
-pub(crate) use rows::{AnsweredRow, BreakdownRow, Keys, SampleRow, ZoneRow};
+pub(crate) use rows::{AnsweredRow, BreakdownRow, SampleRow, ZoneRow};
 pub(crate) use stream::{Sink, Streamed};
 pub(super) use turns::Lanes;

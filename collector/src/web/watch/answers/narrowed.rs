@@ -18,7 +18,7 @@ use super::tables::{self, SHOWN};
 use crate::Result;
 use crate::storage::Storage;
 use crate::traffic::Dimension::{Asn, Client, Location, Server, Time};
-use crate::traffic::{Basis, Field};
+use crate::traffic::{Basis, Field, Inquiry};
 use crate::web::{Chart, Figure, Page, Scope, Table, Unit, format};
 
 #[derive(Template)]
@@ -63,16 +63,11 @@ pub(in crate::web::watch) async fn show(
         async { if has_zone_sums { store.traffic.zones(&over_time).await.map(Some) } else { Ok(None) } };
     let exact_course =
         async { if has_zone_sums { Ok(None) } else { exactly(store, &over_time, code).await } };
-    let exact_codes = async {
-        let field = [Field::Rcode, Field::Qtype].into_iter().find(|&field| all.filters(field));
-        let Some(field) = field else { return Ok(None) };
-        Ok(exactly(store, &all.by(&[], &[field]), None).await?.map(|exact| (field, exact.counts)))
-    };
     let (sums, exact_course, exact_codes, exact_networks, exact_clients, exact_servers, exact_zones, sampled) =
         tokio::try_join!(
             sums,
             exact_course,
-            exact_codes,
+            exact_codes(store, &all),
             exactly(store, &networks, code),
             exactly(store, &clients, code),
             exactly(store, &servers, code),
@@ -156,6 +151,13 @@ pub(in crate::web::watch) async fn show(
     });
     let (title, subtitle) = titles(page, heading);
     page.render(&Narrowed { page, scope, title, subtitle, notes, found })
+}
+
+/// The exact counts of the codes or the types that a page is narrowed to, if there are any.
+async fn exact_codes(store: &Storage, all: &Inquiry) -> Result<Option<(Field, Counts)>> {
+    let field = [Field::Rcode, Field::Qtype].into_iter().find(|&field| all.filters(field));
+    let Some(field) = field else { return Ok(None) };
+    Ok(exactly(store, &all.by(&[], &[field]), None).await?.map(|exact| (field, exact.counts)))
 }
 
 fn total_figure(counts: &Counts, error: f64) -> Figure {
