@@ -33,6 +33,11 @@ pub(crate) async fn notes(store: &Storage, filter: &Filter) -> Result<Vec<String
     Ok(unknown.chain(filter.server.iter().filter_map(|name| fleet.namesakes(name, filter))).collect())
 }
 
+/// The same for a list that is filtered by location alone.
+pub(crate) async fn location_notes(store: &Storage, location: Option<&str>) -> Result<Vec<String>> {
+    notes(store, &Filter { location: Vec::from_iter(location.map(String::from)), ..Filter::default() }).await
+}
+
 /// A key of the filter, and what is wrong with its values.
 type Unknown = (Dimension, String);
 

@@ -49,6 +49,11 @@ pub(crate) fn write(reader: Reader, rows: impl IntoIterator<Item = Vec<String>>)
     written().expect("memory takes any record")
 }
 
+/// Adds a last row to a file for a spreadsheet.
+pub(crate) fn append_note(file: &mut Vec<u8>, note: &str) {
+    file.extend(&write(Reader::Spreadsheet, [vec![note.into()]])[BYTE_ORDER_MARK.len()..]);
+}
+
 /// What starts a formula, in ASCII and at full width.
 const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 

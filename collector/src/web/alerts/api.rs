@@ -14,6 +14,7 @@ use super::{path_id, silences};
 use crate::alert::{
     self, Alert, AlertFilter, AlertSettings, Kind, NewSilence, Receiver, ReceiverSettings, Silence, Status,
 };
+use crate::analysis::known;
 use crate::web::{Admin, App, Json, Parameters};
 use crate::{Collector, Error, Result, time};
 
@@ -62,6 +63,8 @@ struct AlertList {
     next_before_id: Option<i64>,
     /// The end of the last minute that the rules have judged.
     judged_until: Option<DateTime<Utc>>,
+    /// Says so if `location` does not exist.
+    notes: Vec<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -96,6 +99,7 @@ async fn list_alerts(
         next_before_id: rows.last().filter(|_| more).map(|alert| alert.id),
         rows,
         judged_until,
+        notes: known::location_notes(&collector.store, filter.location.as_deref()).await?,
     }))
 }
 

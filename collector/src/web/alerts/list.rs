@@ -9,6 +9,7 @@ use axum::response::Response;
 
 use super::badge;
 use crate::alert::{self, Alert, AlertFilter, Kind, Status};
+use crate::analysis::known;
 use crate::web::{Cell, Form, Page, Table, format};
 use crate::{Collector, Result, time};
 
@@ -23,6 +24,8 @@ struct List<'a> {
     page: &'a Page,
     fields: &'a Form,
     locations: Vec<String>,
+    /// Says so if the chosen location does not exist.
+    notes: Vec<String>,
     firing: Vec<Card>,
     history: Table,
     /// The end of the last minute judged.
@@ -59,6 +62,7 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
     let store = &collector.store;
     let fields = Form::prefilled(page.pairs());
     let location = fields.given("location");
+    let notes = known::location_notes(store, location.as_deref()).await?;
     let filter = AlertFilter { kind: fields.word("kind")?, location, ..AlertFilter::default() };
 
     let mut firing =
@@ -74,6 +78,7 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
         page: &page,
         fields: &fields,
         locations: store.control.active_location_names().await?,
+        notes,
         firing: firing.into_iter().map(Card::new).collect(),
         history: history(&page, &past, limit),
         judged_until: store
@@ -92,7 +97,9 @@ pub(super) async fn show(State(collector): State<Arc<Collector>>, page: Page) ->
 
 fn history(page: &Page, past: &[Alert], limit: usize) -> Table {
     let columns = ["Alert", "What happened", "Started (UTC)", "#Lasted", "Outcome"];
-    let mut table = page.table("alerts", "Resolved", &columns).empty("No alert has resolved yet.");
+    let empty =
+        if page.parameters.is_empty() { "No alert has resolved yet." } else { "No resolved alert matches." };
+    let mut table = page.table("alerts", "Resolved", &columns).empty(empty);
     for alert in past.iter().take(limit) {
         let ended_at = alert.findings.iter().filter_map(|finding| finding.ended_at).max();
         let lasted_s = (ended_at.unwrap_or(alert.fired_at) - alert.started_at).num_seconds().max(0);

@@ -26,7 +26,7 @@ use crate::sheet::spreadsheet::Reader;
 use crate::storage::Storage;
 use crate::traffic::Damage;
 use crate::traffic::Question;
-use crate::web::view::download::csv_headers;
+use crate::web::view::download::{csv_headers, note_headers};
 use crate::web::{App, Json, Parameters};
 use crate::{Collector, Error, Result};
 
@@ -81,13 +81,20 @@ struct Common {
 enum Format {
     Json,
     Csv,
+    Excel,
     Yaml,
+}
+
+impl Format {
+    fn reader(self) -> Reader {
+        if self == Self::Excel { Reader::Spreadsheet } else { Reader::Script }
+    }
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct Output {
-    /// `json` by default, or `csv`. RSSAC002 alone is `yaml` by default.
+    /// `json` by default, `csv`, or `excel` for CSV with a byte-order mark. RSSAC002 alone is `yaml` by default.
     #[param(inline)]
     format: Option<Format>,
 }
@@ -136,15 +143,21 @@ impl<O: IntoParams + DeserializeOwned> FromRequestParts<App> for Asked<O> {
 }
 
 impl<O> Asked<O> {
+    /// Ask it last, as reading may find damage.
+    fn notes(&self) -> Vec<String> {
+        self.notes.iter().cloned().chain(self.damage.note()).collect()
+    }
+
     /// `name` is for the file.
     fn answer(&self, name: &str, mut report: impl Report + HasNotes) -> Result<Response> {
-        report.notes().extend(self.notes.iter().cloned().chain(self.damage.note()));
+        report.notes().extend(self.notes());
         match self.format {
             None | Some(Format::Json) => Ok(Json(report).into_response()),
-            Some(Format::Csv) => {
-                Ok((csv_headers(name), report.sheet().to_csv(Reader::Spreadsheet)).into_response())
+            Some(Format::Yaml) => Err(Error::invalid("format", "must be json, csv or excel")),
+            Some(format) => {
+                let notes = note_headers(report.notes());
+                Ok((csv_headers(name), notes, report.sheet().to_csv(format.reader())).into_response())
             }
-            Some(Format::Yaml) => Err(Error::invalid("format", "must be json or csv")),
         }
     }
 }
@@ -177,12 +190,14 @@ async fn report_clients(
     Extension(spool): Extension<Spool>,
     asked: Asked<Output>,
 ) -> Result<Response> {
-    if asked.format.is_some_and(|format| format != Format::Csv) {
+    let format = asked.format.unwrap_or(Format::Csv);
+    if !matches!(format, Format::Csv | Format::Excel) {
         return Err(Error::invalid("format", "this report is CSV alone"));
     }
-    let write = |file| clients::write_for(Reader::Spreadsheet, &asked.store, &asked.question, file);
+    let write = |file| clients::write_for(format.reader(), &asked.store, &asked.question, file);
     let (length, body) = spool.fill(&collector.settings.general.data, write).await?;
-    Ok((csv_headers("clients"), [(CONTENT_LENGTH, length)], body).into_response())
+    Ok((csv_headers("clients"), note_headers(&asked.notes()), [(CONTENT_LENGTH, length)], body)
+        .into_response())
 }
 
 /// Where to build
@@ -257,5 +272,5 @@ async fn report_rssac002(asked: Asked<rssac002::Options>) -> Result<Response> {
     };
     let disposition = format!("attachment; filename=\"{}\"", path.rsplit('/').next().unwrap_or_default());
     let headers = [(CONTENT_TYPE, "application/yaml".into()), (CONTENT_DISPOSITION, disposition)];
-    Ok((headers, report.to_yaml()).into_response())
+    Ok((headers, note_headers(&asked.notes()), report.to_yaml()).into_response())
 }

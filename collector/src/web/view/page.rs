@@ -14,7 +14,9 @@ use super::field::Field;
 use super::mistakes::{Mistake, label};
 use super::scope::RANGE_PARAMETERS;
 use super::{Table, download, link};
+use crate::sheet::spreadsheet;
 use crate::time;
+use crate::traffic::Damage;
 use crate::traffic::MAX_LIMIT;
 use crate::web::guard::cookie;
 use crate::web::{App, Viewer, alerts};
@@ -51,6 +53,8 @@ pub(in crate::web) struct Page {
     /// The id of the table that was asked for as CSV, which fills `download` when it is printed.
     wanted_table: Option<String>,
     download: Arc<OnceLock<Vec<u8>>>,
+    /// What the range lacks. The pages of one request share it, and its `Scope` sets it.
+    pub(super) damage: Arc<OnceLock<Damage>>,
 }
 
 /// A link that may be to the current page.
@@ -73,6 +77,7 @@ impl FromRequestParts<App> for Page {
     type Rejection = Infallible;
 
     async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self, Infallible> {
+        head.extensions.get_or_insert_default::<Arc<OnceLock<Damage>>>();
         Ok(Self::new(app, head))
     }
 }
@@ -95,6 +100,7 @@ impl Page {
             mistakes: head.extensions.get().cloned().unwrap_or_default(),
             wanted_table: wanted.pop().map(|(_, id)| id),
             download: Arc::default(),
+            damage: head.extensions.get().cloned().unwrap_or_default(),
         }
     }
 
@@ -216,7 +222,10 @@ impl Page {
         let html = template.render().map_err(anyhow::Error::from)?;
         if let Some(id) = &self.wanted_table {
             let missing = || Error::NotFound(format!("this page has no table {id:?}; use its CSV link"));
-            let csv = self.download.get().ok_or_else(missing)?.clone();
+            let mut csv = self.download.get().ok_or_else(missing)?.clone();
+            if let Some(note) = self.damage.get().and_then(Damage::note) {
+                spreadsheet::append_note(&mut csv, &note);
+            }
             return Ok((download::csv_headers(id), csv).into_response());
         }
         let shown =

@@ -7,7 +7,7 @@ use super::page::Tab;
 use super::{Cell, Page, format, link};
 use crate::analysis::known;
 use crate::time::{self, DAY_S, HOUR_S, MINUTE_S};
-use crate::traffic::{Damage, Dimension, Filter, Inquiry, Question, TrafficRow};
+use crate::traffic::{Dimension, Filter, Inquiry, Question, TrafficRow};
 use crate::web::App;
 use crate::{Error, Result};
 
@@ -42,7 +42,6 @@ pub(in crate::web) struct Scope {
     pub preset: Option<String>,
     /// Which of the filter's names do not exist, for `view/unknown.html`.
     pub notes: Vec<String>,
-    damage: Option<Damage>,
     /// The filters on what was asked and answered, for a page that can follow them.
     pub(super) fields: Option<Inquiry>,
     pub(super) page: Page,
@@ -53,7 +52,8 @@ impl FromRequestParts<App> for Scope {
 
     async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self> {
         let default = if app.site.open_on_all_data { ALL_DATA } else { "1h" };
-        Self::read(app, Page::new(app, head), default).await
+        let Ok(page) = Page::from_request_parts(head, app).await;
+        Self::read(app, page, default).await
     }
 }
 
@@ -70,12 +70,13 @@ impl Scope {
     async fn read(app: &App, page: Page, default: &str) -> Result<Self> {
         let store = &app.collector.store;
         let scope = Self::new(page, default, store.traffic.extent().await?)?;
-        let damage = Some(store.traffic.damage(Some(scope.from), Some(scope.to)).await?);
-        Ok(Self { notes: known::notes(store, &scope.filter).await?, damage, ..scope })
+        let damage = store.traffic.damage(Some(scope.from), Some(scope.to)).await?;
+        scope.page.damage.get_or_init(|| damage);
+        Ok(Self { notes: known::notes(store, &scope.filter).await?, ..scope })
     }
 
     pub fn damage_note(&self) -> Option<String> {
-        self.damage.as_ref()?.note()
+        self.page.damage.get()?.note()
     }
 
     fn new(page: Page, default: &str, extent: Option<(i64, i64)>) -> Result<Self> {
@@ -110,7 +111,6 @@ impl Scope {
             extent,
             preset: preset.map(String::from),
             notes: Vec::new(),
-            damage: None,
             fields: None,
             page,
         })

@@ -4,8 +4,9 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::Response;
 
+use crate::analysis::known;
 use crate::control::events::EventFilter;
-use crate::traffic::Dimension;
+use crate::traffic::{Dimension, Filter};
 use crate::web::{App, Cell, Page, Scope, Table, Tone, format};
 use crate::{Error, Result};
 
@@ -21,7 +22,11 @@ struct Events<'a> {
 }
 
 pub(super) async fn show(State(app): State<App>, page: Page) -> Result<Response> {
-    let (collector, scope) = (&app.collector, Scope::unbounded(&app, &page).await?);
+    let (collector, mut scope) = (&app.collector, Scope::unbounded(&app, &page).await?);
+    scope.notes = known::location_notes(&collector.store, page.parameter("location")).await?;
+    if (Filter { location: Vec::new(), ..scope.filter.clone() }) != Filter::default() {
+        scope.notes.push("Events are filtered by location alone, so the other filters do not apply.".into());
+    }
     let (from, to) = scope.chosen_ends();
     let before_id = page
         .parameter("before")

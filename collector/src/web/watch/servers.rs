@@ -7,7 +7,7 @@ use axum::response::Response;
 use super::health::{Condition, ServerHealth, server_health};
 use super::roster::Roster;
 use crate::Result;
-use crate::traffic::Dimension;
+use crate::traffic::{Dimension, Filter};
 use crate::web::{App, Cell, Moment, Page, Scope, Table, Tone, format};
 
 #[derive(Template)]
@@ -40,9 +40,12 @@ pub(super) fn table(page: &Page, scope: &Scope, servers: &[ServerHealth], shown:
         "#Folded",
         "Remarks",
     ];
-    let mut table = page
-        .table("health", "Server health", &columns)
-        .empty("No server has answered yet. Add a location under Fleet.");
+    let mut table =
+        page.table("health", "Server health", &columns).empty(if scope.filter == Filter::default() {
+            "No server has answered yet. Add a location under Fleet."
+        } else {
+            "No server matches the filters."
+        });
     let shown = page.row_limit("health", shown);
     if servers.len() > shown {
         table = table

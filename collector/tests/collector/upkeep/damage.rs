@@ -163,3 +163,22 @@ async fn a_stalled_rollup_shows_on_the_page_and_in_a_metric_until_it_goes_on() {
     assert!(!shows(0).await);
     running.stop().await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn downloads_tell_of_a_hole() {
+    let fixture = three_windows().await;
+    flip(&fixture, "parts", "facts", "pending = 1").await;
+    fixture.collector.store.roll_up(time::now()).await.unwrap();
+    let running = fixture.run();
+    for route in
+        ["traffic?format=csv", "analysis/origins?format=csv", "analysis/clients", "analysis/rssac002"]
+    {
+        let answer = running.request(reqwest::Method::GET, &format!("api/v1/{route}")).send().await.unwrap();
+        let notes = format!("{:?}", Vec::from_iter(answer.headers().get_all("catchment-note")));
+        assert!(notes.contains(HOLE), "{route}: {notes}");
+    }
+    for path in ["explore?range=all&csv=traffic", "?range=all&csv=locations"] {
+        assert!(text(&running, path).await.lines().last().unwrap().contains(HOLE), "{path}");
+    }
+    running.stop().await;
+}

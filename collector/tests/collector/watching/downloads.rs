@@ -29,7 +29,11 @@ async fn every_download_has_the_mark_that_excel_needs_and_a_pipe_gets_it_on_requ
     let fixture = Fixture::new().await;
     steady(&fixture, "São Paulo", "são1", [0]).await;
     let running = fixture.run();
-    let routes = ["traffic?group_by=server&format=csv", "analysis/catchments?format=csv", "analysis/clients"];
+    let routes = [
+        "traffic?group_by=server&format=csv",
+        "analysis/catchments?format=excel",
+        "analysis/clients?format=excel",
+    ];
     for path in
         routes.map(|route| format!("/api/v1/{route}")).into_iter().chain(["/?range=all&csv=locations".into()])
     {
@@ -43,7 +47,9 @@ async fn every_download_has_the_mark_that_excel_needs_and_a_pipe_gets_it_on_requ
     for report in ["catchments", "clients"] {
         let [plain, marked] =
             ["csv", "excel"].map(|format| fixture.command(&format!("report {report} --format {format}")));
-        assert_eq!(marked.unwrap(), format!("\u{feff}{}", plain.unwrap().replace('\n', "\r\n")));
+        let (plain, path) = (plain.unwrap(), format!("/api/v1/analysis/{report}?format=csv"));
+        assert_eq!(marked.unwrap(), format!("\u{feff}{}", plain.replace('\n', "\r\n")));
+        assert_eq!(running.request(Method::GET, &path).send().await.unwrap().bytes().await.unwrap(), plain);
     }
 }
 

@@ -32,11 +32,16 @@ async fn an_unknown_name_is_named_with_the_valid_ones_on_pages_and_in_the_api() 
             assert!(answer.status == 200 && notes.contains(note), "{route}?{filter}: {}", answer.body);
         }
     }
-    for route in ["events?", "tallies?family=rcodes&"] {
+    for route in ["events?", "alerts?", "tallies?family=rcodes&"] {
         assert!(
             browser.get(&format!("/api/v1/{route}location=asm")).await.body.contains("there are: ams, gru")
         );
     }
+    let alerts = browser.get("/alerts?location=asm").await;
+    assert_says(&alerts, "there are: ams, gru");
+    assert_says(&alerts, "No resolved alert matches");
+    assert_says(&browser.get("/servers?location=asm").await, "No server matches");
+    assert_says(&browser.get("/events?server=ams1").await, "the other filters do not apply");
     let known = browser.get("/api/v1/traffic?location=ams&server=ams1&anycast=a6&region=europe").await;
     let notes = known.json()["notes"].as_array().unwrap().clone();
     assert!(notes.len() == 1 && notes[0].to_string().contains("no figures of responses"), "{notes:?}");
