@@ -82,15 +82,16 @@ impl Asked {
         R: Serialize + ToSchema + Send + 'static,
     {
         let next = self.next(&answer);
+        answer.notes.extend(self.notes);
         if !self.as_csv {
-            answer.notes.extend(self.notes);
             return Ok(answer::json(self.encoding, Paged { answer, next }));
         }
+        let notes = download::note_headers(&answer.notes);
         let csv = tokio::task::spawn_blocking(move || csv(&columns, &answer.rows))
             .await
             .map_err(anyhow::Error::from)?;
         let next = next.map(|next| [(LINK, format!("<{next}>; rel=\"next\""))]);
-        Ok((next, download::csv_headers(name), csv).into_response())
+        Ok((next, download::csv_headers(name), notes, csv).into_response())
     }
 }
 

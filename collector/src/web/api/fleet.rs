@@ -82,8 +82,7 @@ pub(super) async fn list_events(
 ) -> Result<Json<Noted<Rows<Event>>>> {
     let EventParameters { from, to, last, location, kind, before, limit } = asked;
     let (from, to) = super::range([from, to, last])?;
-    let of_location = Filter { location: Vec::from_iter(location.clone()), ..Filter::default() };
-    let notes = known::notes(&app.collector.store, &of_location).await?;
+    let notes = known::location_notes(&app.collector.store, location.as_deref()).await?;
     let filter = EventFilter { from, to, location, kind, before_id: before };
     let limit = page_size(limit)?;
     let events = app.collector.store.control.events(&filter, limit + 1).await?;
