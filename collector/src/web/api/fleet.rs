@@ -10,7 +10,7 @@ use crate::analysis::known;
 use crate::analysis::report::Noted;
 use crate::control::events::{Event, EventFilter};
 use crate::pull::LocationStatus;
-use crate::traffic::{Filter, Question};
+use crate::traffic::Question;
 use crate::web::watch::{Roster, ServerHealth, server_health};
 use crate::web::{App, Json, Page, Parameters};
 use crate::{Result, time};
