@@ -7,10 +7,15 @@ use crate::programs::{Api, TOKEN, catchment, http_client};
 #[test]
 fn the_demo_has_an_hour_of_five_servers_whose_incidents_raise_alerts() {
     let (_process, api) = Api::of(catchment().arg("demo"));
-    let minutes = |server| api.traffic(&format!("group_by=time&server={server}")).len();
-    wait_until("the history is stored", || {
-        ["ams1", "ams2", "iad1"].iter().all(|server| minutes(server) >= 60).then_some(())
-    });
+    // The history is half a minute of work, so what must not happen on a busy machine is that it stalls.
+    for server in ["ams1", "ams2", "iad1"] {
+        let mut stored = 0;
+        while stored < 60 {
+            stored = wait_until("more of the history is stored", || {
+                Some(api.traffic(&format!("group_by=time&server={server}")).len()).filter(|&now| now > stored)
+            });
+        }
+    }
     assert_eq!(api.traffic("group_by=location,server").len(), 5);
 
     let first = |path: &str, key: &str| api.get(path).unwrap()["rows"][0][key].clone();
