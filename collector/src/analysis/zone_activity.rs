@@ -49,7 +49,8 @@ pub(crate) struct Row {
     dns_udp_queries_responded: Option<u64>,
     dns_tcp_queries_received: u64,
     dns_tcp_queries_responded: Option<u64>,
-    /// The share of the month, from 0 to 1, in which the zone was counted on every server.
+    /// The share of the month, from 0 to 1, in which the zone was counted. It is right to an hour for a zone
+    /// that was added or removed, and does not show a probe that was never given the zone.
     pub watched: f64,
 }
 
@@ -132,24 +133,32 @@ pub(crate) async fn report(store: &Storage, filter: &Filter, options: &Options) 
     known::check(store, filter).await?;
     let places =
         Filter { location: filter.location.clone(), server: filter.server.clone(), ..Filter::default() };
-    let (mut zones, mut counted) = (BTreeMap::<String, Sums>::new(), BTreeSet::new());
-    for (&day, watched) in watched_days(store, &places).await?.range(from - DAY_S..to) {
+    let (mut zones, mut days) = (BTreeMap::<String, Sums>::new(), Vec::new());
+    for (&day, watched) in watched_days(store, &places).await?.range(from - DAY_S..to + DAY_S) {
         let of_day = between(day, day + DAY_S);
         let rows = store.traffic.zones(&of_day.by(&[], &[Field::Zone, Field::Transport])).await?.rows;
-        let before = std::mem::replace(&mut counted, rows.iter().map(zone_of).collect());
-        if day < from {
-            continue;
+        if (from..to).contains(&day) {
+            rows.iter().for_each(|row| zones.entry(zone_of(row)).or_default().add(row));
         }
-        rows.iter().for_each(|row| zones.entry(zone_of(row)).or_default().add(row));
         // The queries of probes that are too old for zones are in no row.
         let all = store.traffic.answer(&of_day.question).await?.rows.pop().map_or(0, |row| row.queries);
         let with_zones: f64 = rows.iter().map(|row| row.sums.queries as f64).sum();
         let share = watched.share * (with_zones / all.max(1) as f64).min(1.0);
-        let is_any_new = counted.difference(&before).next().is_some();
-        let since =
-            if is_any_new { shares_since_first_query(store, &of_day).await? } else { BTreeMap::new() };
-        for name in &counted {
-            let part = since.get(name).filter(|_| !before.contains(name)).unwrap_or(&1.0);
+        days.push((day, share, BTreeSet::from_iter(rows.iter().map(zone_of))));
+    }
+    for (at, (day, share, counted)) in
+        days.iter().enumerate().filter(|(_, (day, ..))| (from..to).contains(day))
+    {
+        let has = |at: usize, name: &String| days.get(at).is_some_and(|(.., counted)| counted.contains(name));
+        let goes_on = |name| [has(at.wrapping_sub(1), name), has(at + 1, name)];
+        let stretches = match counted.iter().all(|name| goes_on(name) == [true; 2]) {
+            true => BTreeMap::new(),
+            false => stretches_with_queries(store, &between(*day, day + DAY_S)).await?,
+        };
+        for name in counted {
+            let ([first, last], [before, after]) =
+                (*stretches.get(name).unwrap_or(&[0.0, 1.0]), goes_on(name));
+            let part = if after { 1.0 } else { last } - if before { 0.0 } else { first };
             zones.entry(name.clone()).or_default().watched_days += share * part;
         }
     }
@@ -168,19 +177,22 @@ pub(crate) async fn report(store: &Storage, filter: &Filter, options: &Options) 
     })
 }
 
-/// For each zone, the share of a day's queries that came from the hour of its first one on. Before that it may
-/// not have been set.
-async fn shares_since_first_query(store: &Storage, of_day: &Inquiry) -> Result<BTreeMap<String, f64>> {
+/// For each zone, the shares of a day's queries that had come when the hour of its first query began, and when
+/// that of its last one ended. Outside these it may not have been set.
+async fn stretches_with_queries(store: &Storage, of_day: &Inquiry) -> Result<BTreeMap<String, [f64; 2]>> {
     let mut by_hour = of_day.by(&[Dimension::Time], &[Field::Zone]);
     by_hour.question.step_s = Some(HOUR_S);
     let rows = store.traffic.zones(&by_hour).await?.rows;
-    let total = rows.iter().map(|row| row.sums.queries as f64).sum::<f64>().max(1.0);
-    let (mut shares, mut before) = (BTreeMap::new(), 0.0);
+    let queries = |rows: &[ZoneRow]| rows.iter().map(|row| row.sums.queries as f64).sum::<f64>();
+    let (total, mut stretches, mut before) = (queries(&rows).max(1.0), BTreeMap::new(), 0.0);
     for hour in rows.chunk_by(|one, next| one.keys.traffic.time == next.keys.traffic.time) {
-        hour.iter().for_each(|row| _ = shares.entry(zone_of(row)).or_insert(1.0 - before / total));
-        before += hour.iter().map(|row| row.sums.queries as f64).sum::<f64>();
+        let after = before + queries(hour);
+        for row in hour {
+            stretches.entry(zone_of(row)).or_insert([before / total; 2])[1] = after / total;
+        }
+        before = after;
     }
-    Ok(shares)
+    Ok(stretches)
 }
 
 impl Sums {
@@ -211,6 +223,10 @@ fn notes(rows: &[Row], folded: Option<u64>, to: i64) -> Vec<String> {
         (to > time::now()).then(|| "The month is not over.".into()),
         rows.iter().any(|row| row.watched < NEARLY_ALL).then(|| {
             "The counts are those of the time that was watched, and are not scaled up to the month.".into()
+        }),
+        (!rows.is_empty()).then(|| {
+            "A probe that was not given a zone leaves it out of these counts, which the share watched does not show."
+                .into()
         }),
         rows.iter()
             .any(is_unseen)

@@ -3,7 +3,7 @@
 use catchment_collector::analysis::rssac002::{self, Metric, Options};
 use catchment_collector::time::{DAY_S, HOUR_S};
 
-use crate::harness::{MIDNIGHT, question, window};
+use crate::harness::{MIDNIGHT, answered, exchange, question, window};
 use crate::incident::{incident, minute};
 use crate::web::browser::Browser;
 
@@ -38,6 +38,20 @@ async fn a_month_has_icanns_fields_and_the_share_in_which_each_zone_was_counted(
     );
     let download = browser.get("/zones/report?month=2026-01&anycast=a&csv=activity").await.body;
     assert_eq!(Vec::from_iter(download.lines().skip(1)), [&rows[0]["2026-01,".len()..]]);
+}
+
+#[tokio::test]
+async fn a_zone_that_was_added_or_removed_was_not_watched_for_the_rest_of_that_day() {
+    let fixture = incident().await;
+    let only_example = [exchange("192.0.2.1", "www.shop.example.", 1, Some(0), 900)];
+    for start in [MIDNIGHT + HOUR_S, MIDNIGHT + DAY_S, MIDNIGHT + 2 * DAY_S] {
+        fixture.store_answered("ams", "ns1", answered(start, &only_example)).await;
+    }
+    fixture.store_answered("ams", "ns1", minute(MIDNIGHT + 2 * DAY_S + HOUR_S, "x.victim.example.")).await;
+    let csv = fixture.command("report zones --month 2026-01 --format csv").unwrap();
+    let watched = Vec::from_iter(csv.lines().skip(1).map(|line| line.rsplit(',').next().unwrap()));
+    // Five minutes for `example`, and two for `test`.
+    assert_eq!(watched, ["0.000112", "0.000045"]);
 }
 
 #[tokio::test]
