@@ -264,8 +264,13 @@ impl Inquiry {
     /// Says why this cannot be answered from a basis, and where it can.
     pub(super) fn check(&self, basis: Basis) -> Result<()> {
         self.check_keys(basis)?;
-        match self.sort.filter(|figure| !basis.figures().contains(figure)) {
-            Some(figure) => Err(not_a_figure(figure.name(), basis.figures())),
+        let figures = match basis {
+            Basis::Zones if self.names(Field::Qtype) => &[Figure::Queries],
+            Basis::Zones if self.names(Field::Rcode) => &[Figure::Responses],
+            _ => basis.figures(),
+        };
+        match self.sort.filter(|figure| !figures.contains(figure)) {
+            Some(figure) => Err(not_a_figure(figure.name(), figures)),
             None => Ok(()),
         }
     }

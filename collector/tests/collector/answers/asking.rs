@@ -74,6 +74,8 @@ async fn a_question_that_a_route_cannot_answer_is_refused_with_its_cause() {
         ("traffic?prefix=192.0.2.0/24&client=192.0.2.1", "cannot go with client"),
         ("zones?asn=64500", "not kept by asn"),
         ("zones?group_by=qtype,rcode", "counted apart"),
+        ("zones?group_by=qtype&sort=response_bytes", "is not one of queries"),
+        ("zones?rcode=3&sort=queries", "is not one of responses"),
         ("zones?rcode=none", "codes 0 to 15"),
         ("zones?zone=a..b", "the name of a zone"),
         ("breakdown?qtype=AAAAA", "a query type"),
@@ -155,6 +157,7 @@ async fn one_command_asks_what_the_routes_do_and_picks_exact_sums_where_there_ar
     for (arguments, path) in [
         ("--by client,asn --sort nxdomain --limit 1", "traffic?group_by=client,asn&sort=nxdomain&limit=1"),
         ("--by zone --by time --step 1d --transport udp", "zones?group_by=zone,time&step=1d&transport=udp"),
+        ("--by qtype --sort response_bytes", "breakdown?group_by=qtype&sort=response_bytes"),
         ("--by asn,domain --rcode NXDOMAIN --country BR", "breakdown?group_by=asn,domain&rcode=3&country=BR"),
         (
             "--source samples --where response_time_us=1000- --last 2h",
