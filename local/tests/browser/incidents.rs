@@ -103,6 +103,8 @@ fn two_clicks_tell_who_causes_the_nxdomains_and_for_which_domain() {
     browser.inspect("domain");
 
     browser.visit("/");
+    assert_eq!(first_row(&browser, "sent")[0], "198.51.100.0/24");
+    browser.follow("#sent tbody a");
     assert_eq!(first_row(&browser, "sent")[0], "198.51.100.80");
     browser.follow("#sent tbody a");
     assert_eq!(browser.texts("#domains tbody td:first-child"), ["big.example."]);

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Fixture, MIDNIGHT, window};
+use crate::harness::{Fixture, MIDNIGHT, answered, exchange, window};
 use crate::incident::{incident, minute};
 use crate::web::browser::{Browser, RANGE, with_traffic};
 use crate::web::pages::{series, table};
@@ -22,7 +22,7 @@ async fn the_overview_has_exact_answers_and_a_networks_page_has_estimates_beside
         table(&mut browser, "/?", "times").await,
         ["Under 1 ms,780,0.928571", "1 s or more,60,0.071429"]
     );
-    assert!(table(&mut browser, "/?", "sent").await[0].starts_with("203.0.113.9,180000,0.674157,120,0,"));
+    assert!(table(&mut browser, "/?", "sent").await[0].starts_with("203.0.113.0/24,180000,0.674157,120,0,"));
     assert_eq!(table(&mut browser, "/?anycast=b", "qtypes").await, ["A,60,1.000000"]);
 
     let network = "/asn?asn=64500";
@@ -49,6 +49,8 @@ async fn a_narrowed_page_is_exact_where_sums_exist_and_says_where_it_is_not() {
     for (path, heading, figure) in [
         ("/zone?zone=example.", "example.", ">840<"),
         ("/?qtype=AAAA", "AAAA", ">120<"),
+        ("/?qtype=255", "ANY", ">≈ 60 unanswered<"),
+        ("/?rcode=3", "NXDOMAIN", ">120<"),
         ("/asn?asn=64501&rcode=NXDOMAIN", "AS64501", ">120<"),
         ("/domain?domain=victim.example.", "victim.example.", ">≈ 120<"),
     ] {
@@ -135,4 +137,26 @@ async fn the_pages_of_zones_open_with_nothing_stored() {
     ] {
         assert!(browser.get(path).await.body.contains(text), "{path}");
     }
+}
+
+#[tokio::test]
+async fn a_victim_whose_addresses_are_each_sent_little_is_first_among_those_sent_the_most() {
+    let fixture = Fixture::new().await;
+    let victims = (1..=40).map(|host| exchange(&format!("198.51.100.{host}"), "example.", 255, Some(0), 5));
+    let exchanges = Vec::from_iter(victims.chain([exchange("192.0.2.1", "example.", 255, Some(0), 100)]));
+    fixture.store_answered("ams", "ns1", answered(MIDNIGHT, &exchanges)).await;
+    let mut browser = Browser::administrator(&fixture.serve().url);
+    for page in ["/?", "/?qtype=ANY"] {
+        let rows = table(&mut browser, page, "sent").await;
+        assert!(rows.len() == 2 && rows[0].starts_with("198.51.100.0/24,"), "{page}: {rows:?}");
+    }
+    assert_eq!(table(&mut browser, "/client?client=198.51.100.0/24", "sent").await.len(), 40);
+}
+
+#[tokio::test]
+async fn a_range_without_traffic_says_nothing_of_whether_zones_are_set() {
+    let fixture = incident().await;
+    let mut browser = Browser::administrator(&fixture.serve().url);
+    let page = browser.get("/zones?from=2025-06-01&to=2025-06-02").await.body;
+    assert!(page.contains("Nothing was watched here") && !page.contains("Set the zones"), "{page}");
 }

@@ -184,7 +184,8 @@ pub(super) async fn sorted_by(
     let question = &inquiry.question;
     let by_server = question.groups_by(Dimension::Server) || !question.filter.server.is_empty();
     let by_network = question.groups_by(Dimension::Asn) || question.filter.is_by_network();
-    let needs_detail = question.groups_by(Dimension::Client) || (by_server && by_network);
+    let by_client = question.groups_by(Dimension::Client) || inquiry.groups_by(Field::Prefix);
+    let needs_detail = by_client || (by_server && by_network);
     if needs_detail
         && !store.traffic.is_affordable(question, Fields { client: true, ..Fields::default() }).await?
     {

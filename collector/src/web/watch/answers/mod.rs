@@ -6,11 +6,12 @@ pub(super) mod narrowed;
 mod outcomes;
 mod sampled;
 pub(super) mod samples;
+mod sent;
 mod tables;
 pub(super) mod whole;
 pub(super) mod zones;
 
-pub(super) use self::tables::sent_the_most;
+pub(super) use self::sent::sent_the_most;
 
 const NO_ANSWERS: &str = "This traffic has no figures of answers. They need a probe of this release or later that sees \
                           the responses, and what was stored before an upgrade has none.";

@@ -13,12 +13,12 @@ use super::counts::{ClientCode, Count, Counts, Exact, estimated_from, exactly};
 use super::course::Course;
 use super::outcomes::Outcomes;
 use super::sampled::Sampled;
-use super::samples;
 use super::tables::{self, SHOWN};
+use super::{samples, sent};
 use crate::Result;
 use crate::storage::Storage;
 use crate::traffic::Dimension::{Asn, Client, Location, Server, Time};
-use crate::traffic::{Basis, Field, Inquiry};
+use crate::traffic::{Basis, Field, Inquiry, Value};
 use crate::web::{Chart, Figure, Page, Scope, Table, Unit, format};
 
 #[derive(Template)]
@@ -146,7 +146,7 @@ pub(in crate::web::watch) async fn show(
             chart: rate_chart(&title, &watched.timeline(), &counted, location),
             pairs,
             coded,
-            sent: tables::sent_by_samples(page, scope, &sampled.sent, &sampled.whole),
+            sent: sent::by_samples(page, scope, &sampled.sent, &sampled.whole),
         }
     });
     let (title, subtitle) = titles(page, heading);
@@ -211,7 +211,10 @@ fn titles(page: &Page, heading: Option<String>) -> (String, String) {
     filters.sort_by_key(|&(field, _)| Some(field) != subject);
     let mut words = filters.iter().map(|&(field, value)| match (field, value) {
         (Field::Rcode, "none") => "Unanswered".into(),
-        (Field::Zone | Field::Domain | Field::Name | Field::Rcode | Field::Qtype, _) => value.to_owned(),
+        (Field::Rcode | Field::Qtype, _) => {
+            value.parse().map_or(value.to_owned(), |code: u16| field.text(&Value::Number(code.into())))
+        }
+        (Field::Zone | Field::Domain | Field::Name, _) => value.to_owned(),
         (Field::ResponseTimeUs, _) => {
             let time = |us: &str| us.parse().ok().map(|us: f64| format::rtt(Some(us / 1e3)));
             match value.split_once('-').map(|(from, to)| (time(from), time(to))) {

@@ -65,9 +65,17 @@ impl Outcomes {
     }
 }
 
+fn marked(value: String, is_estimate: bool) -> String {
+    if is_estimate && value != format::NONE { format!("≈ {value}") } else { value }
+}
+
+fn counted(count: u64, what: &str, is_estimate: bool) -> String {
+    marked(format!("{} {what}", format::count(count)), is_estimate)
+}
+
 fn figure(course: &Course<'_>, name: &'static str, value: String, note: &str, is_estimate: bool) -> Figure {
     let is_partial = course.lacking.contains(&true);
-    let value = if is_estimate && value != format::NONE { format!("≈ {value}") } else { value };
+    let value = marked(value, is_estimate);
     let parts = [note, if is_partial { "of part of the traffic" } else { "" }];
     let note = Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(", ");
     Figure::new(name, value, note).class(if is_partial { "warning" } else { "" })
@@ -78,9 +86,10 @@ fn answered_figure(course: &Course<'_>, total: &Sum<u64>, scope: &Scope) -> Figu
     let figure = figure(course, "Answered", share, "", course.are_counts_estimated);
     match total.queries.saturating_sub(total.responses) {
         0 => figure,
-        left => {
-            figure.link(format!("{} unanswered", format::count(left)), scope.narrowed(Field::Rcode, "none"))
-        }
+        left => figure.link(
+            counted(left, "unanswered", course.are_counts_estimated),
+            scope.narrowed(Field::Rcode, "none"),
+        ),
     }
 }
 
@@ -93,7 +102,7 @@ fn time_figure(course: &Course<'_>, scope: &Scope) -> Figure {
     match slow {
         0 => figure,
         _ => figure.link(
-            format!("{} slow", format::count(slow)),
+            counted(slow, "slow", course.are_times_estimated),
             scope.narrowed(Field::ResponseTimeUs, &format!("{SLOW_US}-")),
         ),
     }
@@ -115,7 +124,10 @@ fn code_figure(course: &Course<'_>, total: &Sum<u64>, scope: &Scope, code: &'sta
     if count == 0 {
         figure
     } else {
-        figure.link(format!("{} responses", format::count(count)), scope.narrowed(Field::Rcode, code))
+        figure.link(
+            counted(count, "responses", course.are_counts_estimated),
+            scope.narrowed(Field::Rcode, code),
+        )
     }
 }
 

@@ -3,7 +3,8 @@
 use catchment_protocol::window::Estimate;
 
 use super::counts::{Counts, whole_of};
-use super::tables::{self, SHOWN};
+use super::sent;
+use super::tables::SHOWN;
 use crate::Result;
 use crate::storage::Storage;
 use crate::traffic::Dimension::{Location, Time};
@@ -65,7 +66,7 @@ impl Sampled {
                 &unless_exact(zones),
                 &top("domains", Field::Domain),
                 &top("whole-names", Field::Name),
-                &tables::sent_inquiry(page, scope),
+                &sent::inquiry(page, scope),
                 &lacking(&[Time, Location], Field::Rcode),
                 &lacking(&[Time], Field::ResponseTimeUs),
                 &lacking(&[], Field::Rcode),

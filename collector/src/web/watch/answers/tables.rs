@@ -1,17 +1,13 @@
-//! The tables of codes, types, names, response times and bytes. Each row's name narrows the page.
+//! The tables of codes, types, names and response times. Each row's name narrows the page.
 
 use catchment_protocol::window::{Estimate, ResponseTimes};
 
 use super::NO_ANSWERS;
-use super::counts::{Count, Counts, NO_SAMPLES, error_cell, estimated_from, sorted_by, whole_of};
+use super::counts::{Count, Counts};
 use super::course::{OTHER_CODES, Sum};
-use crate::Result;
 use crate::model::RESPONSE_TIME_BANDS;
 use crate::model::codes::qtype_name;
-use crate::storage::Storage;
-use crate::traffic::{
-    Answer, Basis, BreakdownRow, Dimension, Field, Figure, Inquiry, TrafficRow, Value, ZoneRow,
-};
+use crate::traffic::{BreakdownRow, Field, Value, ZoneRow};
 use crate::web::{Cell, Page, Scope, Table, format};
 
 pub(super) const SHOWN: usize = 10;
@@ -87,69 +83,6 @@ fn bands(page: &Page, scope: &Scope, rows: [Count; BAND_NAMES.len()], samples: O
         let range = format!("{}-{}", RESPONSE_TIME_BANDS[band(row)].0, end.unwrap_or_default());
         Cell::text(&row.value).link(scope.narrowed(Field::ResponseTimeUs, &range)).class("nowrap")
     })
-}
-
-pub(super) fn sent_inquiry(page: &Page, scope: &Scope) -> Inquiry {
-    let by_client = scope.inquiry().by(&[Dimension::Client, Dimension::Asn], &[]);
-    by_client.top(page.row_limit("sent", SHOWN)).sorted(Figure::ResponseBytes)
-}
-
-/// The clients that were sent the most bytes, among whom is the victim of a reflection.
-pub(in crate::web::watch) async fn sent_the_most(
-    store: &Storage,
-    page: &Page,
-    scope: &Scope,
-) -> Result<Table> {
-    let inquiry = sent_inquiry(page, scope);
-    if inquiry.fits(Basis::Traffic)
-        && let Some((whole, answer)) = sorted_by(store, inquiry.clone(), Figure::ResponseBytes).await?
-    {
-        let mut table = sent_table(page, &["#Sent", "#Share", "#Queries", "#Truncated"]).notes(&answer.notes);
-        for row in &answer.rows {
-            let more = [Cell::count(row.traffic.queries), row.truncated.map_or_else(Cell::none, Cell::count)];
-            table.row(sent_row(
-                scope,
-                &row.traffic,
-                row.response_bytes,
-                whole.response_bytes.unwrap_or(0),
-                more,
-            ));
-        }
-        return Ok(table);
-    }
-    let [whole, answer] = store.traffic.breakdown_together([&scope.inquiry(), &inquiry]).await?;
-    Ok(sent_by_samples(page, scope, &answer, &whole_of(&whole)).notes(&answer.notes))
-}
-
-pub(super) fn sent_by_samples(
-    page: &Page,
-    scope: &Scope,
-    answer: &Answer<BreakdownRow>,
-    whole: &Estimate,
-) -> Table {
-    let mut table =
-        sent_table(page, &["#Sent, about", "#Share", "#Queries, about", "#± Error"]).empty(NO_SAMPLES);
-    for row in &answer.rows {
-        let more = [Cell::count(row.queries), error_cell(row.standard_error)];
-        table.row(sent_row(scope, &row.keys.traffic, row.response_bytes, whole.response_bytes, more));
-    }
-    if whole.samples == 0 { table } else { table.about(estimated_from(whole.samples)) }
-}
-
-fn sent_table(page: &Page, figures: &[&str]) -> Table {
-    page.table("sent", "Clients that were sent the most", &[&["Client"], figures, &["Network"]].concat())
-}
-
-fn sent_row(
-    scope: &Scope,
-    keys: &TrafficRow,
-    bytes: Option<u64>,
-    all_bytes: u64,
-    more: [Cell; 2],
-) -> Vec<Cell> {
-    let share = bytes.map_or_else(Cell::none, |bytes| Cell::bar(bytes as f64 / all_bytes as f64));
-    let first = [scope.cell(Dimension::Client, keys), bytes_cell(bytes), share];
-    first.into_iter().chain(more).chain([scope.cell(Dimension::Asn, keys)]).collect()
 }
 
 pub(super) fn bytes_cell(bytes: Option<u64>) -> Cell {

@@ -17,7 +17,7 @@ use crate::analysis::{zone_activity, zone_guesses};
 use crate::storage::Storage;
 use crate::traffic::{Dimension, Field, Filter, Inquiry, ZoneRow};
 use crate::web::view::link;
-use crate::web::{App, Cell, Chart, Moment, Page, Scope, Table};
+use crate::web::{App, Cell, Chart, Moment, Page, Scope, Table, format};
 
 const ZONES_SHOWN: usize = 100;
 const SERVFAIL: u16 = 2;
@@ -36,6 +36,8 @@ struct Zones<'a> {
     zones: Table,
     /// If no zone was counted.
     offer: Option<Offer>,
+    /// If the range has no traffic, the extent of that which is stored.
+    elsewhere: Option<(i64, i64)>,
 }
 
 struct Offer {
@@ -95,6 +97,7 @@ pub(in crate::web::watch) async fn list(
         table
     };
     let (has_zones, busiest) = (answer.rows.iter().any(is_zone), Vec::from_iter(&answer.rows));
+    let is_empty = answer.rows.is_empty() && store.traffic.answer(&all.question).await?.rows.is_empty();
     page.render(&Zones {
         page: &page,
         scope: &scope,
@@ -106,6 +109,7 @@ pub(in crate::web::watch) async fn list(
         zones: table("zones", "All zones", &busiest, ZONES_SHOWN)
             .empty("No zone was counted in this range. Either there was no traffic, or its probes were too old for zones."),
         offer: if has_zones { None } else { Some(offer(&store, &page, &all).await?) },
+        elsewhere: scope.extent.filter(|_| is_empty),
         notes: answer.notes.clone(),
     })
 }
