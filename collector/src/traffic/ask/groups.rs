@@ -19,7 +19,7 @@ use crate::{Error, Result};
 /// The most groups held in memory for one question.
 pub(super) const MAX_GROUPS: usize = 900_000;
 const UNKNOWN_ANSWERS: &str = "Some of this traffic has no figures of responses, so they are null in its rows: \
-                               an earlier release counted it, or its probe sees no responses.";
+                               an earlier release counted it, its probe sees no responses, or the disk damaged them.";
 
 /// Sums, and the row that shows them.
 pub(super) trait Listed: Additive {

@@ -12,23 +12,29 @@ use crate::programs::Api;
 
 /// Between them, these read the rollups of servers, of networks and of clients.
 const KEYS: [&str; 4] = ["server", "location,country", "location,asn,anycast", "server,client"];
-const KINDS_OF_BLOCK: [&str; 6] = [
+const KINDS_OF_BLOCK: [&str; 10] = [
     "client_sketches.sketch",
+    "parts.answers",
     "parts.as_names",
     "parts.facts",
+    "parts.samples",
     "parts.summary",
+    "parts.zones",
     "rtt_samples.facts",
+    "segments.answers",
     "segments.data",
 ];
 
-/// A minute's queries by the first of `keys`, and whether the answer tells of damage.
-fn totals(api: &Api, keys: &str, minute: i64) -> (BTreeMap<String, u64>, bool) {
+/// A minute's queries and known NXDOMAINs by the first of `keys`, and whether the answer tells of lost traffic.
+fn totals(api: &Api, keys: &str, minute: i64) -> (BTreeMap<String, (u64, Option<u64>)>, bool) {
     let [from, to] = [minute, minute + 1].map(|minute| time::rfc3339(minute * 60));
     let answer = api.get(&format!("traffic?limit=100000&from={from}&to={to}&group_by={keys}")).unwrap();
     let mut totals = BTreeMap::new();
     for row in answer["rows"].as_array().unwrap() {
         let name = row[keys.split(',').next().unwrap()].as_str().unwrap();
-        *totals.entry(name.to_owned()).or_default() += row["queries"].as_u64().unwrap();
+        let (queries, nxdomain) = totals.entry(name.to_owned()).or_insert((0, Some(0)));
+        *queries += row["queries"].as_u64().unwrap();
+        *nxdomain = nxdomain.zip(row["nxdomain"].as_u64()).map(|(sum, more)| sum + more);
     }
     (totals, answer["notes"].to_string().contains("was damaged"))
 }
@@ -102,11 +108,15 @@ impl Trial {
             }
             if has_note {
                 assert!(
-                    own.iter().all(|(name, queries)| *queries <= truth[name]),
+                    own.iter().all(|(name, (queries, _))| *queries <= truth[name].0),
                     "{own:?} exceeds {truth:?}"
                 );
                 noted += 1;
             } else {
+                // Damaged answers may be unknown, but never wrong.
+                for (name, (_, nxdomain)) in &mut own {
+                    *nxdomain = nxdomain.or(truth[name].1);
+                }
                 assert_eq!(own, truth, "minute {minute} by {keys}");
                 exact += 1;
             }

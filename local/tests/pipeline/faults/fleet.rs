@@ -179,9 +179,12 @@ impl Drop for Fleet {
     }
 }
 
-/// Sends each probe about 100 queries a second from 200 clients, for as long as the fleet lives.
+/// Sends each probe about 100 queries a second from 200 clients, and their NXDOMAINs, for as long as the fleet lives.
 fn send_queries(sent: &Weak<[Mutex<Sent>; PROBES]>) {
-    let message = Query::new("www.example", 1).message();
+    let query = Query::new("www.example", 1);
+    let (message, response) = (query.message(), query.response(3));
+    let servers: [_; PROBES] =
+        std::array::from_fn(|probe| UdpSocket::bind(("127.0.0.1", DNS_PORT + probe as u16)).unwrap());
     for host in (1..=200).cycle() {
         let Some(sent) = sent.upgrade() else { return };
         for (probe, sent) in sent.iter().enumerate() {
@@ -191,6 +194,7 @@ fn send_queries(sent: &Weak<[Mutex<Sent>; PROBES]>) {
                 let client =
                     UdpSocket::bind((Ipv4Addr::from_bits(network(probe, run).to_bits() + host), 0)).unwrap();
                 client.send_to(&message, ("127.0.0.1", DNS_PORT + probe as u16)).unwrap();
+                servers[probe].send_to(&response, client.local_addr().unwrap()).unwrap();
                 sent.by_run[run] += 1;
             }
         }
